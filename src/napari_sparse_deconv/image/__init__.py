@@ -1,0 +1,1 @@
+"""Images, cameras, validated settings and errors: what every other layer speaks in."""

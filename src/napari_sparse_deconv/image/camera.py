@@ -1,0 +1,135 @@
+"""The camera's noise model, and its estimation from one image.
+
+counts = gain * photons + offset + read noise. One image cannot tell the offset from background
+light, nor read noise from that light's shot noise, and restoration needs neither apart:
+
+    variance(counts) = noise_sigma**2 + gain * (mean(counts) - background)
+"""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.image.noise import NoiseLine, fit_noise
+from napari_sparse_deconv.image.settings import Settings
+
+BACKGROUND = Field(
+    title="Background (counts)",
+    description="What the camera reads where there is no specimen, its offset included.",
+)
+GAIN = Field(
+    gt=0,
+    title="Gain (counts/photon)",
+    description="Counts for each detected photon. An EMCCD's excess noise doubles it.",
+)
+NOISE_SIGMA = Field(
+    gt=0,
+    title="Noise sigma (counts)",
+    description="Standard deviation of the counts where there is no specimen.",
+)
+
+_CLEANEST = 1e-3  # noise is taken as at least this share of the image's range
+_FEWEST_PHOTONS = 1e-2  # in the background, so that the Poisson mean is never zero
+_LEAST_SHOT_NOISE = 1e-2  # at the peak, relative to the background's variance
+_BLOCK_VOXELS = 256
+
+
+class Camera(Settings):
+    """Converts between counts and Poisson-distributed photons."""
+
+    background: Annotated[float, BACKGROUND]
+    gain: Annotated[float, GAIN]
+    noise_sigma: Annotated[float, NOISE_SIGMA]
+
+    @property
+    def background_photons(self) -> float:
+        """The Poisson mean whose noise equals the background's, read noise included."""
+        return max((self.noise_sigma / self.gain) ** 2, _FEWEST_PHOTONS)
+
+    def photons(self, counts: Array) -> Array:
+        """Counts as float32 values whose variance equals their mean."""
+        wide = np.result_type(counts.dtype, np.float32)
+        photons = np.subtract(counts, self.background, dtype=wide, order="C")
+        photons /= self.gain
+        photons += self.background_photons
+        return photons.astype(np.float32, copy=False)
+
+
+def estimate_camera(
+    counts: Array,
+    valid: Array | None = None,
+    *,
+    background: float | None = None,
+    gain: float | None = None,
+    noise_sigma: float | None = None,
+) -> Camera:
+    """Estimate from a (z, y, x) volume whatever is not given."""
+    if background is not None and gain is not None and noise_sigma is not None:
+        return Camera(background=background, gain=gain, noise_sigma=noise_sigma)
+    usable = counts if valid is None else counts[valid]
+    low, high = float(usable.min()), float(usable.max())
+    span = high - low or abs(high) or 1.0
+    # In units of the image's range, so that no estimate depends on the units of the file.
+    levels = np.subtract(counts, low, dtype=np.result_type(counts.dtype, np.float32))
+    levels /= span
+    if valid is not None:
+        levels[~valid] = np.nan
+    noise = fit_noise(levels, None if gain is None else gain / span)
+    if (padding := _padding(levels, noise)) is not None:
+        levels[padding] = np.nan
+        noise = fit_noise(levels, None if gain is None else gain / span)
+    dark = darkest_level(levels, noise) if background is None else (background - low) / span
+    variance = (
+        max(noise.variance(dark), _CLEANEST**2 / 100)
+        if noise_sigma is None
+        else (noise_sigma / span) ** 2
+    )
+    slope = max(noise.slope, _CLEANEST**2, _LEAST_SHOT_NOISE * variance)
+    return Camera(
+        background=low + span * dark if background is None else background,
+        gain=span * slope if gain is None else gain,
+        noise_sigma=span * math.sqrt(variance) if noise_sigma is None else noise_sigma,
+    )
+
+
+def _padding(levels: Array, noise: NoiseLine) -> Array | None:
+    """Where registration or deskewing filled in a value far below what the camera reads."""
+    sample = levels.ravel()[:: levels.size // 100_000 | 1]
+    lit = sample[sample > 0]
+    if not lit.size or np.mean(sample == 0) < 1e-3:
+        return None
+    faint = np.quantile(lit, 0.05)
+    is_gap = _CLEANEST / 10 < math.sqrt(noise.variance(faint)) < faint / 4
+    return levels < faint / 2 if is_gap else None
+
+
+def darkest_level(levels: Array, noise: NoiseLine) -> float:
+    """The mean of the darkest blocks: all those that differ from it by no more than noise."""
+    depth = min(4, levels.shape[0])
+    side = math.isqrt(_BLOCK_VOXELS // depth)
+    block = (depth, *(max(1, min(side, size // 8)) for size in levels.shape[1:]))
+    means = block_means(levels, block).ravel()
+    means = means[np.isfinite(means)]
+    if not means.size:
+        return 0.0
+    level = float(np.quantile(means, 0.01))
+    for _ in range(8):
+        scatter = math.sqrt(noise.variance(level) / math.prod(block))
+        near = means[np.abs(means - level) <= 2 * scatter]
+        level = float(near.mean()) if near.size else level
+    return level
+
+
+def block_means(volume: Array, block: tuple[int, ...]) -> Array:
+    """Means over whole blocks of voxels; what is left over at the far edges is dropped."""
+    for axis, side in enumerate(block):
+        along = np.moveaxis(volume, axis, 0)
+        end = len(along) // side * side
+        total = along[0:end:side].astype(np.result_type(volume.dtype, np.float32), order="K")
+        for start in range(1, side):
+            total += along[start:end:side]
+        volume = np.moveaxis(total, 0, axis)
+    return volume / math.prod(block)

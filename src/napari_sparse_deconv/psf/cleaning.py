@@ -1,0 +1,83 @@
+"""Turns a picture of a point source into a kernel: no background, centred, summing to 1."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from napari_sparse_deconv.image.camera import block_means
+from napari_sparse_deconv.image.errors import InputError, warn
+from napari_sparse_deconv.image.image import Array
+
+
+def cleaned(picture: Array) -> Array:
+    """The kernel that a (z, y, x) picture of a PSF stands for. Says what it changes."""
+    if not np.isfinite(picture).all():
+        count = np.count_nonzero(~np.isfinite(picture))
+        raise InputError(
+            f"The PSF has {count} NaN or infinite values. Only finite ones are expected.", "psf"
+        )
+    if not picture.max() > 0:
+        raise InputError(
+            f"The PSF is all zeros or negative (its maximum is {picture.max():g}). "
+            "A bright spot on a dark background is expected.",
+            "psf",
+        )
+    peak = float(picture.max())
+    kernel = np.divide(picture, peak, dtype=np.result_type(picture.dtype, np.float32))
+    kernel = _out_of_fft_order(kernel.astype(np.float32, copy=False))
+    if pedestal := _pedestal(kernel):
+        warn(f"A background of {pedestal * peak:.4g} was taken off the PSF.")
+        kernel -= pedestal
+    if kernel.min() < 0:
+        kernel = _without_noise_floor(kernel)
+    kernel = _centred(kernel)
+    return kernel / np.float32(kernel.sum(dtype=np.float64))
+
+
+def _out_of_fft_order(kernel: Array) -> Array:
+    if kernel.argmax() != 0 or kernel.size == 1:
+        return kernel
+    warn("The PSF's peak was in the corner (FFT order). It has been centred.")
+    return np.fft.fftshift(kernel)
+
+
+def _pedestal(kernel: Array) -> float:
+    """The level of a flat floor under the spot. Tails keep falling, so they are not one."""
+    block = tuple(max(1, size // 7) for size in kernel.shape)
+    lowest, floor, middle = np.quantile(block_means(kernel, block), [0.05, 0.25, 0.5])
+    is_flat = middle - lowest < min(0.5 * abs(floor), 0.05 * (1 - floor))
+    return float(floor) if is_flat and abs(floor) > 1e-7 else 0.0
+
+
+def _without_noise_floor(kernel: Array) -> Array:
+    """Clipping noise at zero would leave a haze, so faint voxels get their neighbourhood's mean."""
+    sigma = math.sqrt(np.mean(kernel[kernel < 0] ** 2))
+    if sigma < 1e-6:
+        return np.maximum(kernel, 0)
+    result, settled = np.zeros_like(kernel), np.zeros(kernel.shape, bool)
+    for width in (1, 3, 7):
+        window = [min(width, size) for size in kernel.shape]
+        # Light that a finer scale has claimed must not spill into the neighbours.
+        share = ndimage.uniform_filter((~settled).astype(np.float32), window).clip(1e-3)
+        mean = ndimage.uniform_filter(np.where(settled, 0, kernel), window) / share
+        clear = ~settled & (mean > 4.5 * sigma / np.sqrt(share * math.prod(window)))
+        result[clear] = mean[clear]
+        settled |= clear
+    if not settled.any():
+        raise InputError("The PSF is only noise. A spot well above the noise is expected.", "psf")
+    return result
+
+
+def _centred(kernel: Array) -> Array:
+    """Pad so that the middle of the bright core lies on `shape // 2`."""
+    threshold = 0.75 * kernel.max()
+    core = np.nonzero(kernel > threshold)
+    centre = np.average(core, axis=1, weights=kernel[core] - threshold)
+    offsets = centre - np.array(kernel.shape) // 2
+    # A centre between two voxels belongs to either, so it stays.
+    shifts = [0 if abs(offset) < 0.6 else round(offset) for offset in offsets]
+    if not any(shifts):
+        return kernel
+    warn(f"The PSF's peak was {tuple(shifts)} voxels (z, y, x) off centre. It has been centred.")
+    return np.pad(kernel, [(max(-2 * shift, 0), max(2 * shift, 0)) for shift in shifts])

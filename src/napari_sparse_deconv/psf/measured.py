@@ -1,0 +1,109 @@
+"""A PSF that is a picture rather than a formula."""
+
+import base64
+import math
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field, PlainSerializer, PlainValidator, field_validator
+from scipy import interpolate
+
+from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.image import (
+    SPATIAL_AXES,
+    Array,
+    Spacing,
+    as_image,
+    checked_spacing,
+)
+from napari_sparse_deconv.psf.cleaning import cleaned
+from napari_sparse_deconv.psf.model import MOST_PSF_VOXELS, PsfModel
+
+
+def _encode(values: Array) -> dict[str, Any]:
+    packed = zlib.compress(values.astype("<f4").tobytes(), 1)
+    return {"shape": list(values.shape), "float32_zlib_base64": base64.b64encode(packed).decode()}
+
+
+def _decode(values: Any) -> Array:
+    try:
+        if isinstance(values, Mapping):
+            shape = tuple(values["shape"])
+            if not 0 < math.prod(map(int, shape)) <= MOST_PSF_VOXELS:
+                raise ValueError(f"their shape is {shape}")
+            packed = base64.b64decode(values["float32_zlib_base64"], validate=True)
+            raw = zlib.decompressobj().decompress(packed, 4 * math.prod(shape) + 1)
+            values = np.frombuffer(raw, "<f4").reshape(shape)
+        values = np.array(values, np.float32)
+        if values.ndim != 3 or not (values.min() >= 0 and 0 < values.max() < np.inf):
+            raise ValueError("they must be a (z, y, x) array, finite, not negative, not all zeros")
+    except (KeyError, OverflowError, TypeError, ValueError, zlib.error) as error:
+        raise InputError(f"The measured PSF's values cannot be used: {error}.", "psf") from None
+    values.flags.writeable = False
+    return values
+
+
+class Measured(PsfModel):
+    """Voxel values centred on `shape // 2`. Along axes with no `spacing` they fit any image."""
+
+    title: ClassVar[str] = "Measured"
+    model: Literal["measured"] = "measured"
+    values: Annotated[Any, PlainValidator(_decode), PlainSerializer(_encode, when_used="json")]
+    spacing: dict[str, float] = Field(default_factory=dict)
+
+    @field_validator("spacing")
+    @classmethod
+    def _check_spacing(cls, spacing: dict[str, float]) -> dict[str, float]:
+        return checked_spacing(spacing)
+
+    @classmethod
+    def from_image(cls, picture: Any) -> "Measured":
+        """From an `Image` or array of one point source: centred, with its background taken off."""
+        try:
+            image = as_image(picture)
+        except InputError as error:
+            raise InputError(f"The PSF cannot be used. {error}", "psf") from None
+        voxels = math.prod(image.volume_shape)
+        if voxels != math.prod(image.shape) or voxels > MOST_PSF_VOXELS:
+            raise InputError(
+                f"The PSF has axes {image.axes} and shape {image.shape}. One plane or one stack "
+                f"of at most {MOST_PSF_VOXELS:,} voxels is expected.",
+                "psf",
+            )
+        volume = image.volume(next(image.volume_indices(0)))
+        return cls(values=cleaned(volume), spacing=dict(image.spacing))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Measured)
+            and self.spacing == other.spacing
+            and np.array_equal(self.values, other.values)
+        )
+
+    def __repr_args__(self) -> list[tuple[str, Any]]:
+        return [("shape", self.values.shape), ("spacing", self.spacing)]
+
+    def _reach(self, depth: float) -> Spacing:
+        sides = (self.spacing.get(axis, 0.0) for axis in SPATIAL_AXES)
+        return tuple(size // 2 * side for size, side in zip(self.values.shape, sides, strict=True))
+
+    def _integrate(self, centres: Sequence[Array], voxel: Spacing) -> Array:
+        values = self.values
+        for axis, name in enumerate(SPATIAL_AXES):
+            own = self.spacing.get(name) or voxel[axis] or 1.0
+            rebin = _rebinning(values.shape[axis], centres[axis] / own, voxel[axis] / own or 1.0)
+            values = np.moveaxis(np.tensordot(rebin, values, (1, axis)), 0, axis)
+        return np.maximum(values, 0)
+
+
+def _rebinning(size: int, centres: Array, width: float) -> Array:
+    """The matrix that shares out `size` voxels among new ones, keeping their sum.
+
+    It differences a spline through the running total. Lengths are in old voxels.
+    """
+    edges = np.arange(size + 1) - size // 2 - 0.5
+    total = interpolate.CubicSpline(edges, np.tri(size + 1, size, -1), bc_type="natural")
+    low, high = (np.clip(centres + end, edges[0], edges[-1]) for end in (-width / 2, width / 2))
+    return total(high) - total(low)

@@ -1,0 +1,34 @@
+"""The PSF models, by the name that files and the command line use."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, SerializeAsAny
+
+from napari_sparse_deconv.image.settings import build_named
+from napari_sparse_deconv.psf.born_wolf import BornWolf
+from napari_sparse_deconv.psf.confocal import Confocal
+from napari_sparse_deconv.psf.gaussian import Gaussian
+from napari_sparse_deconv.psf.gibson_lanni import GibsonLanni
+from napari_sparse_deconv.psf.measured import Measured
+from napari_sparse_deconv.psf.model import PsfModel
+
+PSF_MODELS: dict[str, type[PsfModel]] = {
+    model.model_fields["model"].default: model
+    for model in (
+        BornWolf,
+        GibsonLanni,
+        Confocal,
+        Gaussian,
+        Measured,
+    )
+}
+
+
+def as_psf_model(values: Any) -> PsfModel:
+    """A model from itself, or from its entry in a file."""
+    if isinstance(values, PsfModel):
+        return values
+    return build_named(PSF_MODELS, "model", values, "psf")
+
+
+AnyPsf = Annotated[SerializeAsAny[PsfModel], BeforeValidator(as_psf_model)]
