@@ -1,0 +1,1 @@
+"""One file for each method, each a generator of iterates; stopping; choice of strength."""

@@ -1,0 +1,70 @@
+"""What a method is: validated settings with a generator of iterates."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, Literal, TypeAlias
+
+from napari_sparse_deconv.estimators.problem import Problem
+from napari_sparse_deconv.estimators.stopping import RunToEnd, StoppingRule
+from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.image.settings import Settings
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A criterion against a setting, as a method met it while choosing."""
+
+    setting: str
+    criterion: str
+    values: tuple[float, ...]
+    scores: tuple[float, ...]
+    methods: tuple["Method", ...]  # each gives the solution at its point
+    chosen: int
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """One state of a solver, which may overwrite `estimate` at its next step.
+
+    Attributes
+    ----------
+    estimate
+        Photons, with the image's voxels in the corner at the origin.
+    misfit
+        The mean squared residual over its variance: 1 when only noise is left.
+    method
+        Settings that leave nothing to choose and give this result again.
+    """
+
+    estimate: Array
+    misfit: float
+    method: "Method"
+    curve: Curve | None = None
+
+
+@dataclass(frozen=True)
+class Searching:
+    """A sign of life between iterates, at which a run can be stopped."""
+
+    activity: str
+
+
+Steps: TypeAlias = Iterator[Iterate | Searching]
+
+
+class Method(Settings):
+    """A way to restore a volume. The first line of a method's docstring says when to use it."""
+
+    title: ClassVar[str]
+    citation: ClassVar[str] = ""
+    specimen: ClassVar[Literal["any", "sparse"]] = "any"
+    name: str
+
+    @abstractmethod
+    def steps(self, problem: Problem) -> Steps:
+        """Ever better estimates, at least one. It ends only if nothing is left to improve."""
+
+    def stopping_rule(self) -> StoppingRule:
+        """When to stop if no number of iterations is given."""
+        return RunToEnd()

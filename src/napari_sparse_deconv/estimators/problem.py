@@ -1,0 +1,111 @@
+"""What a solver is given."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from napari_sparse_deconv.image.camera import block_means
+from napari_sparse_deconv.image.image import Array, Shape, Spacing
+from napari_sparse_deconv.operators.blur import Blur, corner
+
+_FAINTEST = 1e-3  # of the background's noise, so that an empty image still has a scale
+_LEAST_SENSITIVITY = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """photons ~ Poisson(blur(specimen) + background), for one (z, y, x) volume.
+
+    Attributes
+    ----------
+    photons
+        float32, with the read noise folded in, and NaN where a voxel is left out.
+    sides
+        The voxel's sides. Only their ratios matter.
+    start
+        Where to begin, on the image's voxels or on the whole grid.
+    shared_level
+        The `level` of the whole, when this is a part that must be treated like the rest.
+    """
+
+    photons: Array
+    kernel: Array
+    background: float
+    sides: Spacing = (1.0, 1.0, 1.0)
+    start: Array | None = None
+    shared_level: float | None = None
+
+    @property
+    def shape(self) -> Shape:
+        return self.photons.shape
+
+    @cached_property
+    def blur(self) -> Blur:
+        return Blur(self.kernel, self.shape)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of voxels that carry a measurement."""
+        return max(1, self.photons.size - int(np.count_nonzero(np.isnan(self.photons))))
+
+    @cached_property
+    def level(self) -> float:
+        """The mean photons above the background. Strengths are relative to it."""
+        if self.shared_level is not None:
+            return self.shared_level
+        total = self.photons.sum(dtype=np.float64, where=~np.isnan(self.photons))
+        return max(float(total) / self.count - self.background, _FAINTEST * self.background**0.5)
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        """The share of each grid voxel's light that is measured."""
+        seen = self.blur.adjoint(np.isfinite(self.photons).astype(np.float32))
+        return np.maximum(seen, _LEAST_SENSITIVITY, out=seen)
+
+    def first_estimate(self) -> Array:
+        """A new volume on the grid: `start`, or else the mean level everywhere."""
+        if self.start is None:
+            return np.full(self.blur.grid, self.level, np.float32)
+        start = np.maximum(self.start, 1e-4 * self.level, dtype=np.float32)
+        return start if start.shape == self.blur.grid else extend(start, self.blur.grid)
+
+    def started_from(self, start: Array) -> "Problem":
+        """The same problem with a warm start. It shares this one's operator."""
+        warm = replace(self, start=start)
+        cached = ("blur", "count", "level", "sensitivity")
+        vars(warm).update({name: vars(self)[name] for name in cached if name in vars(self)})
+        return warm
+
+    def busiest_part(self, voxels: int) -> "Problem":
+        """The region of about this many voxels that holds the most light, to try settings on."""
+        if self.photons.size <= voxels:
+            return self
+        depth = min(self.shape[0], max(1, voxels // 64**2))
+        height = min(self.shape[1], math.isqrt(voxels // depth))
+        shape = (depth, height, min(self.shape[2], voxels // (depth * height)))
+        block = tuple(max(1, size // 4) for size in shape)
+        light = np.nan_to_num(block_means(self.photons, block))
+        window = tuple(size // side for size, side in zip(shape, block, strict=True))
+        sums = np.lib.stride_tricks.sliding_window_view(light, window).sum(axis=(3, 4, 5))
+        best = np.multiply(np.unravel_index(sums.argmax(), sums.shape), block)
+        origin = np.minimum(best, np.subtract(self.shape, shape))
+        part = self.photons[tuple(slice(at, None) for at in origin)][corner(shape)]
+        return Problem(part.copy(), self.kernel, self.background, self.sides, None, self.level)
+
+
+def extend(volume: Array, grid: Shape) -> Array:
+    """Fill the margin by fading from the mirror image of one edge into that of the other."""
+    for axis, side in enumerate(grid):
+        size = volume.shape[axis]
+        if side == size:
+            continue
+        steps = np.arange(side - size)
+        mirror = np.minimum(steps % (2 * size), 2 * size - 1 - steps % (2 * size))
+        fade = np.sin(np.pi / 2 * (steps + 0.5) / len(steps), dtype=np.float32) ** 2
+        fade = fade.reshape([-1 if other == axis else 1 for other in range(volume.ndim)])
+        margin = (1 - fade) * volume.take(size - 1 - mirror, axis)
+        margin += fade * volume.take(mirror[::-1], axis)
+        volume = np.concatenate([volume, margin], axis)
+    return volume

@@ -1,0 +1,31 @@
+"""The methods, by the name that Python, recipes and the command line use."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, SerializeAsAny
+
+from napari_sparse_deconv.estimators.auto import Auto
+from napari_sparse_deconv.estimators.method import Method
+from napari_sparse_deconv.estimators.richardson_lucy import RichardsonLucy
+from napari_sparse_deconv.estimators.sgp import Sgp
+from napari_sparse_deconv.estimators.spectral import TikhonovFilter, Tsvd
+from napari_sparse_deconv.image.settings import build_named
+
+METHODS: dict[str, type[Method]] = {
+    method.model_fields["name"].default: method
+    for method in (
+        Auto,
+        Sgp,
+        RichardsonLucy,
+        TikhonovFilter,
+        Tsvd,
+    )
+}
+
+
+def as_method(values: Any) -> Method:
+    """A method from itself, its name, or its entry in a recipe."""
+    return values if isinstance(values, Method) else build_named(METHODS, "name", values, "method")
+
+
+AnyMethod = Annotated[SerializeAsAny[Method], BeforeValidator(as_method)]

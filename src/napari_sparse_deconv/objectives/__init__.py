@@ -1,0 +1,1 @@
+"""Likelihoods and priors, and the fused kernels that evaluate them."""

@@ -1,0 +1,66 @@
+"""How far the expected photons lie from the measured ones. NaN marks a voxel left out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.objectives.arithmetic import HALF, ONE, ZERO, Single, logarithm
+from napari_sparse_deconv.operators.fusing import inlined, voxelwise
+
+# Rounding in the transforms can take a faint expectation below zero.
+_LEAST_EXPECTED = np.float32(1e-3)
+_TINY = np.float32(1e-20)
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The Poisson deviance or, given a `variance`, least squares. Both are 0 at a perfect fit."""
+
+    photons: Array
+    variance: float = 0.0
+
+    def value(self, expected: Array, step: float = 0.0, change: Array | None = None) -> float:
+        """The value at `expected + step * change`, which needs no transform."""
+        change = expected if change is None else change
+        return _value(self.photons, self.variance, expected, step, change)
+
+    def gradient(self, expected: Array, out: Array) -> float:
+        """Fill `out` with the derivative by each expected value. Returns the sum of squared
+        residuals, each over its variance."""
+        return _gradient(self.photons, self.variance, expected, out)
+
+    def curvature(self, expected: Array) -> Array:
+        """The second derivative by each expected value."""
+        if self.variance:
+            return np.isfinite(self.photons) / np.float32(self.variance)
+        return np.fmax(self.photons, 0) / np.maximum(expected, _LEAST_EXPECTED) ** 2
+
+
+@inlined
+def poisson_deviance(photons: Single, expected: Single) -> Single:
+    count, mean = max(photons, ZERO), max(expected, _LEAST_EXPECTED)
+    return expected - count + count * logarithm(max(count, _TINY) / mean)
+
+
+@voxelwise
+def _value(photons: Array, variance: float, expected: Array, step: float, change: Array) -> float:
+    total = 0.0
+    for i in range(photons.size):
+        mean = expected[i] + step * change[i]
+        squared = HALF * (mean - photons[i]) ** 2
+        term = squared / variance if variance > 0 else poisson_deviance(photons[i], mean)
+        total += ZERO if np.isnan(photons[i]) else term
+    return total
+
+
+@voxelwise
+def _gradient(photons: Array, variance: float, expected: Array, out: Array) -> float:
+    total = 0.0
+    for i in range(photons.size):
+        missing = np.isnan(photons[i])
+        precision = ONE / (variance if variance > 0 else max(expected[i], _LEAST_EXPECTED))
+        measured = photons[i] if variance > 0 else max(photons[i], ZERO)
+        out[i] = ZERO if missing else (expected[i] - measured) * precision
+        total += ZERO if missing else (expected[i] - photons[i]) ** 2 * precision
+    return total

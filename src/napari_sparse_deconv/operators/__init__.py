@@ -1,0 +1,1 @@
+"""Linear operators on (z, y, x) float32 volumes. Every FFT is here."""
