@@ -1,0 +1,58 @@
+"""Clocks and memory gauges that the benchmarks share."""
+
+import multiprocessing
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import psutil
+from scipy import fft
+
+from napari_sparse_deconv.operators.threads import thread_count
+
+OUT = Path(__file__).parent / "out"
+
+
+def seconds(work, repeats=3):
+    """The median time of `work()`."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return float(np.median(times))
+
+
+def round_trip_seconds(shape):
+    """One bare scipy `rfftn` and `irfftn` in float32, with as many threads as we use."""
+    volume, workers = np.random.default_rng(0).random(shape, np.float32), thread_count()
+    return seconds(
+        lambda: fft.irfftn(fft.rfftn(volume, workers=workers), shape, workers=workers), 5
+    )
+
+
+class PeakMemory:
+    """`with PeakMemory() as peak:` leaves in `peak.bytes` the most that the block added."""
+
+    def __enter__(self):
+        self._process, self._done = psutil.Process(), threading.Event()
+        self._idle, self.bytes = self._process.memory_info().rss, 0
+        self._watcher = threading.Thread(target=self._watch)
+        self._watcher.start()
+        return self
+
+    def __exit__(self, *_):
+        self._done.set()
+        self._watcher.join()
+
+    def _watch(self):
+        while not self._done.wait(0.002):
+            self.bytes = max(self.bytes, self._process.memory_info().rss - self._idle)
+
+
+def in_fresh_process(function, *arguments):
+    """So that memory freed by an earlier measurement cannot hide what this one takes."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()

@@ -1,0 +1,71 @@
+"""Options that several commands share, and options derived from settings classes."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any
+
+import typer
+
+from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.settings import Settings, settings_of
+
+SpacingOption = Annotated[
+    str | None,
+    typer.Option(metavar="Z,Y,X", help="Voxel size in micrometres, such as 0.3,0.13,0.13."),
+]
+AxesOption = Annotated[
+    str | None, typer.Option(help="The image's axes, such as TYX, where the file is wrong.")
+]
+ChannelOption = Annotated[int | None, typer.Option(help="Use only this channel, counted from 0.")]
+OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
+
+_SHORT_FLAGS = {
+    "wavelength_nm": "wavelength",
+    "excitation_nm": "excitation",
+    "immersion_index": "immersion",
+}
+
+
+def parse_spacing(text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(side) for side in text.split(",")]
+    except ValueError:
+        raise InputError(
+            f"--spacing is {text!r}. Give z,y,x in micrometres, such as 0.3,0.13,0.13.", "spacing"
+        ) from None
+
+
+def flag(name: str) -> str:
+    """The option that sets a field."""
+    return "--" + _SHORT_FLAGS.get(name, name).replace("_", "-")
+
+
+def names_in(classes: Iterable[type[Settings]]) -> set[str]:
+    return {setting.name for settings in classes for setting in settings_of(settings)}
+
+
+def options_from(*classes: type[Settings]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command an option for each setting. They arrive in its `**settings`, None if unset."""
+    added: dict[str, inspect.Parameter] = {}
+    for setting in (setting for settings in classes for setting in settings_of(settings)):
+        name = flag(setting.name)
+        option = typer.Option(
+            f"{name}/--no-{name[2:]}" if setting.kind is bool else name,
+            help=f"{setting.title}. {setting.description}",
+            metavar="|".join(setting.choices) or None,
+        )
+        annotation: Any = Annotated[setting.kind | None, option]
+        added.setdefault(
+            setting.name,
+            inspect.Parameter(
+                setting.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+            ),
+        )
+
+    def extend(command: Any) -> Callable[..., None]:
+        *own, _ = inspect.signature(command).parameters.values()
+        command.__signature__ = inspect.Signature([*own, *added.values()])
+        command.__annotations__ |= {name: option.annotation for name, option in added.items()}
+        return command
+
+    return extend

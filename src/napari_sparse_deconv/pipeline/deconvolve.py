@@ -1,0 +1,58 @@
+"""The two ways to restore an image from Python."""
+
+from collections.abc import Iterator
+from typing import Any, TypedDict, Unpack
+
+from napari_sparse_deconv.estimators.method import Method
+from napari_sparse_deconv.image.image import SpacingLike
+from napari_sparse_deconv.io.recipe import Recipe
+from napari_sparse_deconv.pipeline.job import plan
+from napari_sparse_deconv.pipeline.results import Result, Step
+from napari_sparse_deconv.pipeline.run import collect, run
+
+
+class Options(TypedDict, total=False):
+    """The keywords that `deconvolve` describes."""
+
+    method: str | Method | None
+    iterations: int | None
+    background: float | None
+    gain: float | None
+    noise_sigma: float | None
+    spacing: SpacingLike | None
+    axes: str | None
+    channel: int | None
+    recipe: Recipe | None
+
+
+def deconvolve(image: Any, psf: Any = None, **options: Unpack[Options]) -> Result:
+    """Restore an image, one channel and time point at a time.
+
+    Parameters
+    ----------
+    image
+        An `Image`, or an array in (z,) y, x order. It is never changed.
+    psf
+        A model, an `Image`, an array on the image's voxels, or a list with one for each channel.
+        Left out, it comes from the recipe or from the optics that the image carries.
+    method
+        A name or a settings object. The default is "auto".
+    iterations, background, gain, noise_sigma
+        Estimated when left out. `background` is in counts with the offset included, `gain` in
+        counts per photon, and `noise_sigma` is the deviation of the background's counts.
+    spacing
+        (z,) y, x in micrometres, where the image does not say or is wrong.
+    axes
+        Such as "TYX", where a third axis is not z.
+    channel
+        Restore only this one, counted from 0. The result then has no channel axis.
+    recipe
+        Settings from an earlier run. Other keywords override it.
+    """
+    job = plan(image, psf, **options)
+    return collect(job, run(job))
+
+
+def iterate(image: Any, psf: Any = None, **options: Unpack[Options]) -> Iterator[Step]:
+    """As `deconvolve`, but yield each iterate. Leave the loop to stop."""
+    return (event for event in run(plan(image, psf, **options)) if isinstance(event, Step))

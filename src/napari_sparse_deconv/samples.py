@@ -1,0 +1,8 @@
+"""The entries of napari's File > Open Sample menu."""
+
+from napari_sparse_deconv.pipeline import simulate
+from napari_sparse_deconv.widgets.layers import LayerData, layer_data
+
+
+def cell() -> list[LayerData]:
+    return layer_data(simulate.cell(), "Simulated cell")

@@ -1,0 +1,20 @@
+"""The viewer that `sparse-deconv demo` opens."""
+
+import napari
+from qtpy.QtCore import QTimer
+
+from napari_sparse_deconv.widgets.deconvolve import DeconvolveDock
+from napari_sparse_deconv.widgets.dock import PLUGIN
+
+
+def start_demo(viewer: napari.Viewer) -> DeconvolveDock:
+    """Open the sample, and press Run once it has been on screen for a moment."""
+    viewer.open_sample(PLUGIN, "cell")
+    dock = DeconvolveDock.of(viewer)
+    QTimer.singleShot(1000, dock.run_button.native.click)
+    return dock
+
+
+def show_demo() -> None:
+    start_demo(napari.Viewer(title="napari-sparse-deconv"))
+    napari.run()

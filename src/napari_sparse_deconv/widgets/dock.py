@@ -1,0 +1,186 @@
+"""What every dock shares: Run and Stop, progress, errors beside their field, and safe closing."""
+
+import logging
+import weakref
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import napari
+from magicgui.widgets import Container, ProgressBar, PushButton, Widget
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QWidget
+from superqt import QCollapsible
+
+from napari_sparse_deconv.image.errors import InputError, doubts_to
+from napari_sparse_deconv.widgets.forms import (
+    DOUBT_COLOUR,
+    ERROR_COLOUR,
+    Field,
+    Sentence,
+    column,
+    row,
+)
+from napari_sparse_deconv.widgets.worker import Outcome, Runner, Task
+
+PLUGIN = "napari-sparse-deconv"
+_docks: "weakref.WeakValueDictionary[int, Dock]" = weakref.WeakValueDictionary()
+
+
+class Dock(Container):
+    """A dock gives `task`, `show_progress` and `show_outcome`, and places `controls` in `body`."""
+
+    title: ClassVar[str]  # its display name in napari.yaml
+
+    def __init__(self, viewer: napari.Viewer) -> None:
+        super().__init__(labels=False)
+        self.viewer = getattr(viewer, "__wrapped__", viewer)
+        self.run_button = PushButton(text="Run", tooltip="Start with the settings above.")
+        self.stop_button = PushButton(
+            text="Stop", tooltip="Stop, and keep the result so far.", enabled=False
+        )
+        self.progress = ProgressBar(visible=False)
+        self.status = Sentence()
+        self.fault = Sentence(colour=ERROR_COLOUR)
+        self.doubts = Sentence(colour=DOUBT_COLOUR)
+        buttons = row(self.run_button, self.stop_button)
+        self.controls = column(buttons, self.progress, self.status, self.fault, self.doubts)
+        self.body = column()
+        self._scroll = _scrolling(self.body)
+        self.margins = (4, 4, 4, 4)
+        self.native.layout().addWidget(self._scroll)
+
+        self.runner = Runner()
+        self.runner.progressed.connect(self.show_progress)
+        self.runner.doubted.connect(self.show_doubt)
+        self.runner.ended.connect(self._on_ended)
+        self.run_button.changed.connect(self.run)
+        self.stop_button.changed.connect(self.stop)
+        self._close_watch = _CloseWatch(self.native, self.on_close)
+        _docks[id(self)] = self
+
+    @classmethod
+    def of(cls, viewer: napari.Viewer) -> Self:
+        """The viewer's dock of this kind, opened if need be."""
+        viewer = getattr(viewer, "__wrapped__", viewer)
+        for dock in list(_docks.values()):
+            if isinstance(dock, cls) and dock.viewer is viewer:
+                return dock
+        return viewer.window.add_plugin_dock_widget(PLUGIN, cls.title)[1]
+
+    def task(self) -> Task:
+        """Read the form, on the main thread, and return the work to be done off it."""
+        raise NotImplementedError
+
+    def show_progress(self, item: Any) -> None:
+        """Show something that the task yielded."""
+        raise NotImplementedError
+
+    def show_outcome(self, outcome: Outcome) -> None:
+        """Show the end of a task that finished or was stopped."""
+        raise NotImplementedError
+
+    def run(self) -> None:
+        self.attempt(lambda: self.start(self.task()))
+
+    def start(self, task: Task) -> None:
+        self._set_running(True)
+        self.runner.start(task)
+
+    def stop(self) -> None:
+        self.runner.stop()
+
+    def attempt(self, action: Callable[[], object]) -> None:
+        """Do what the user asked for, and show its errors and doubts in the dock."""
+        for sentence in (self.fault, self.doubts, *(field.fault for field in self._fields())):
+            sentence.say("")
+        try:
+            with doubts_to(self.show_doubt):
+                action()
+        except InputError as error:
+            self.show_error(error)
+
+    def show_fraction(self, fraction: float | None) -> None:
+        """Move the progress bar. None means that the end is not in sight."""
+        self.progress.native.setRange(0, 0 if fraction is None else 1000)
+        self.progress.native.setValue(round(1000 * (fraction or 0)))
+
+    def show_doubt(self, message: str) -> None:
+        if message not in self.doubts.value:
+            self.doubts.say(f"{self.doubts.value}\n{message}".strip())
+
+    def show_error(self, error: Exception) -> None:
+        if isinstance(error, MemoryError):
+            self.fault.say("There is not enough memory. Crop the image, or close other programs.")
+        elif not isinstance(error, InputError):
+            logging.getLogger(__name__).error("The run failed", exc_info=error)
+            self.fault.say(f"The run failed unexpectedly: {error!r}. Please report this.")
+        elif field := next((f for f in self._fields() if self._is_for(f, error)), None):
+            field.fault.say(str(error))
+            self._reveal(field.native)
+        else:
+            self.fault.say(str(error))
+
+    def on_close(self) -> None:
+        """The dock or its viewer is going away."""
+        self.runner.abandon()
+        _docks.pop(id(self), None)
+
+    def _is_for(self, field: Field, error: InputError) -> bool:
+        return field.name == error.field and field.native.isVisibleTo(self.body.native)
+
+    def _fields(self) -> list[Field]:
+        natives = self.body.native.findChildren(QWidget)
+        widgets = (getattr(native, "_magic_widget", None) for native in natives)
+        return [widget for widget in widgets if isinstance(widget, Field)]
+
+    def _reveal(self, widget: QWidget) -> None:
+        parent = widget.parentWidget()
+        while parent is not None:
+            if isinstance(parent, QCollapsible):
+                parent.expand(animate=False)
+            parent = parent.parentWidget()
+        self._scroll.ensureWidgetVisible(widget)
+
+    def _set_running(self, running: bool) -> None:
+        self.run_button.enabled, self.stop_button.enabled = not running, running
+        self.progress.visible = running
+        self.show_fraction(None)
+        self.status.say("")
+
+    def _on_ended(self, outcome: Outcome) -> None:
+        self._set_running(False)
+        if outcome.error is None:
+            self.show_outcome(outcome)
+        else:
+            self.show_error(outcome.error)
+
+
+def _scrolling(body: Widget) -> QScrollArea:
+    body.native.layout().setAlignment(Qt.AlignmentFlag.AlignTop)
+    area = QScrollArea()
+    area.setWidget(body.native)
+    area.setWidgetResizable(True)
+    area.setFrameShape(QFrame.Shape.NoFrame)
+    area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+    area.setMinimumWidth(340)
+    return area
+
+
+class _CloseWatch(QObject):
+    """A dock's close button sends its content no close event: it only takes its parent away."""
+
+    def __init__(self, widget: QWidget, on_close: Callable[[], None]) -> None:
+        super().__init__(widget)
+        self._on_close = on_close
+        widget.installEventFilter(self)
+        widget.destroyed.connect(lambda: on_close())
+        if application := QApplication.instance():
+            application.aboutToQuit.connect(self._close)
+
+    def _close(self) -> None:
+        self._on_close()
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if event.type() == QEvent.Type.ParentChange and watched.parent() is None:
+            self._close()
+        return False

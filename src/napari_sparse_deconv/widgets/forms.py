@@ -1,0 +1,152 @@
+"""Fields with a place for their error, and forms derived from settings classes."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, Container, Label, LineEdit, Widget
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QComboBox, QSizePolicy
+from superqt import QCollapsible
+
+from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.settings import Setting, Settings, settings_of
+
+ERROR_COLOUR, DOUBT_COLOUR = "#e5534b", "#c07c10"  # legible in both themes
+_TITLE_WIDTH = 135
+
+
+def column(*widgets: Widget) -> Container:
+    return _bare(Container(widgets=widgets, labels=False))
+
+
+def row(*widgets: Widget) -> Container:
+    return _bare(Container(widgets=widgets, labels=False, layout="horizontal"))
+
+
+def _bare(container: Container) -> Container:
+    container.margins = (0, 0, 0, 0)
+    container.native.layout().setSpacing(4)
+    return container
+
+
+class Sentence(Label):
+    """Wrapped plain text, hidden while it is empty."""
+
+    def __init__(self, text: str = "", colour: str | None = None) -> None:
+        super().__init__()
+        self.native.setTextFormat(Qt.TextFormat.PlainText)
+        self.native.setWordWrap(True)
+        self.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
+        if colour:
+            self.native.setStyleSheet(f"color: {colour}")
+        self.say(text)
+
+    def say(self, text: str) -> None:
+        self.value = text
+        # Showing a widget that has no parent yet would open it as a window.
+        if not text or self.native.parent() is not None:
+            self.native.setHidden(not text)
+
+
+class Field(Container):
+    """A title and an editor, with room below for what is wrong with the value.
+
+    `name` is the one that an `InputError` gives as its `field`.
+    """
+
+    def __init__(self, name: str, title: str, editor: Widget, tooltip: str) -> None:
+        self.editor, self.fault = editor, Sentence(colour=ERROR_COLOUR)
+        heading = Label(value=title, tooltip=tooltip)
+        heading.native.setFixedWidth(_TITLE_WIDTH)
+        editor.tooltip = tooltip
+        editor.native.setAccessibleName(title)
+        if isinstance(editor.native, QComboBox):  # a long layer name must not widen the dock
+            editor.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        super().__init__(widgets=[row(heading, editor), self.fault], labels=False, name=name)
+        _bare(self)
+        editor.changed.connect(self._forgive)
+
+    def _forgive(self) -> None:
+        self.fault.say("")
+
+
+class Fold(Container):
+    """A titled section that starts folded away."""
+
+    def __init__(self, title: str, *widgets: Widget) -> None:
+        super().__init__(labels=False)
+        self.body = column(*widgets)
+        self._collapsible = QCollapsible(title)
+        self._collapsible.layout().setContentsMargins(0, 0, 0, 0)
+        self._collapsible.addWidget(self.body.native)
+        _bare(self).native.layout().addWidget(self._collapsible)
+
+    def unfold(self) -> None:
+        self._collapsible.expand(animate=False)
+
+
+class SettingsForm(Container):
+    """A field for each setting of a class.
+
+    Numbers are typed as text: a spin box cannot be left blank for "estimate it", and it rounds
+    small values to zero.
+    """
+
+    def __init__(self, settings: type[Settings], only: Iterable[str] | None = None) -> None:
+        wanted = None if only is None else set(only)
+        self._class = settings
+        self._settings = {
+            setting.name: setting
+            for setting in settings_of(settings)
+            if wanted is None or setting.name in wanted
+        }
+        self.fields = {
+            name: Field(name, setting.title, _editor(setting), setting.description)
+            for name, setting in self._settings.items()
+        }
+        super().__init__(widgets=list(self.fields.values()), labels=False)
+        _bare(self)
+
+    def values(self) -> dict[str, Any]:
+        """What is filled in. Blank fields are left out."""
+        values = {}
+        for name, setting in self._settings.items():
+            value = self.fields[name].editor.value
+            if setting.kind in (int, float):
+                value = parse_number(value, setting.title, name)
+            if value is not None:
+                values[name] = value
+        return values
+
+    def build(self) -> Any:
+        """The settings object, or an `InputError` that names the field at fault."""
+        return self._class(**self.values())
+
+    def fill(self, values: Mapping[str, Any]) -> None:
+        """Show these values. None blanks a number; names that the form lacks are passed over."""
+        for name in values.keys() & self.fields.keys():
+            is_number = self._settings[name].kind in (int, float)
+            self.fields[name].editor.value = _text(values[name]) if is_number else values[name]
+
+
+def parse_number(text: str, title: str, field: str) -> float | None:
+    """A typed number, with a point or a comma; None if nothing was typed."""
+    try:
+        return float(text.replace(",", ".")) if text.strip() else None
+    except ValueError:
+        raise InputError(f"{title} is {text!r}, which is not a number.", field) from None
+
+
+def _text(number: float | None) -> str:
+    return "" if number is None else str(number).removesuffix(".0")
+
+
+def _editor(setting: Setting) -> Widget:
+    if setting.choices:
+        return ComboBox(choices=setting.choices, value=setting.default, name=setting.name)
+    if setting.kind is bool:
+        return CheckBox(value=setting.default, text="", name=setting.name)
+    editor = LineEdit(value=_text(setting.default), name=setting.name)
+    editor.native.setPlaceholderText("needed" if setting.required else "automatic")
+    return editor

@@ -1,0 +1,121 @@
+"""The one bridge between generators and Qt."""
+
+import threading
+from collections.abc import Callable, Generator
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from napari.qt.threading import GeneratorWorker
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from napari_sparse_deconv.image.errors import doubts_to
+
+_REST_MS = 60  # between frames, so that clicks get their turn however fast the frames come
+
+Task = Callable[[], Generator[Any, None, Any]]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a task ended, and the last thing that it yielded (None if nothing)."""
+
+    last: Any
+    stopped: bool
+    error: Exception | None
+
+
+@dataclass(frozen=True)
+class _Doubt:
+    message: str
+
+
+class _Worker(GeneratorWorker):
+    def run(self) -> None:
+        # The base class swaps the process's warning filters, which two workers cannot share.
+        # Qt raises RuntimeError if the application has gone while the task ran.
+        with suppress(RuntimeError):
+            self.returned.emit(self.work())
+            self.finished.emit()
+            self._finished.emit(self)
+
+
+class Runner(QObject):
+    """Runs one task at a time in a thread worker, and reports on the main thread.
+
+    A task is a generator. What it yields while the previous item is still being shown is
+    dropped, so each item should stand on its own; the last always arrives, in the `Outcome`.
+    Starting a task while one runs stops that one, silently, and only the newest waits its turn.
+    """
+
+    progressed = Signal(object)
+    doubted = Signal(str)
+    ended = Signal(object)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._worker: _Worker | None = None
+        self._next: Task | None = None
+        self._stop, self._ready = threading.Event(), threading.Event()
+        self._silent = False
+
+    @property
+    def is_running(self) -> bool:
+        return self._worker is not None
+
+    def start(self, task: Task) -> None:
+        if self._worker is not None:
+            self.abandon()
+            self._next = task
+            return
+        self._silent = False
+        self._stop.clear()
+        self._ready.set()
+        self._worker = _Worker(self._stream, task)
+        self._worker.yielded.connect(self._on_yielded)
+        self._worker.returned.connect(self._on_returned)
+        self._worker.start()
+
+    def stop(self) -> None:
+        """End the task at its next yield. `ended` follows."""
+        self._stop.set()
+
+    def abandon(self) -> None:
+        """End the task, and report nothing more of it."""
+        self._silent, self._next = True, None
+        self._stop.set()
+
+    def _stream(self, task: Task) -> Generator[Any, None, Outcome]:
+        last, error, stopped = None, None, False
+        doubts: list[str] = []
+        try:
+            with doubts_to(doubts.append), closing(task()) as items:
+                for last in items:
+                    while doubts:
+                        yield _Doubt(doubts.pop(0))
+                    if stopped := self._stop.is_set():
+                        break
+                    if self._ready.is_set():
+                        self._ready.clear()
+                        yield last
+        except Exception as raised:
+            error = raised
+        yield from map(_Doubt, doubts)
+        return Outcome(last, stopped, error)
+
+    def _on_yielded(self, item: Any) -> None:
+        if self._silent:
+            return
+        if isinstance(item, _Doubt):
+            self.doubted.emit(item.message)
+        else:
+            self.progressed.emit(item)
+            QTimer.singleShot(_REST_MS, self._ready.set)
+
+    def _on_returned(self, outcome: Outcome) -> None:
+        self._worker = None
+        if self._next is not None:
+            task, self._next = self._next, None
+            self.start(task)
+        elif not self._silent:
+            self.ended.emit(outcome)
