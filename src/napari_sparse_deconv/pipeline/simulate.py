@@ -37,3 +37,21 @@ def cell(shape: Shape = (24, 160, 160)) -> Image:
     vesicles = (middle * (1 + rng.uniform(-1, 1, (40, 3)) * (0.4, 0.9, 0.9))).astype(int)
     specimen[tuple(vesicles.T)] += 40
     return photograph(ndimage.gaussian_filter(specimen, (0.6, 0.9, 0.9)), 1500, rng)
+
+
+def beads(shape: Shape = (31, 200, 200)) -> Image:
+    """Fifteen beads on a coverslip, a clump, and one bead at the edge."""
+    rng, specimen = np.random.default_rng(1), np.zeros(shape)
+    for row, column in np.ndindex(4, 4):
+        y, x = np.multiply((row, column), 44) + 34 + rng.integers(-5, 6, 2)
+        specimen[shape[0] // 2 + rng.integers(-1, 2), y, x] = rng.uniform(0.7, 1)
+    specimen[shape[0] // 2, y + 3, x + 2] = specimen[shape[0] // 2, 1, 100] = 0.9
+    return photograph(specimen, 3000, rng)
+
+
+def spots(shape: Shape = (16, 96, 96)) -> Image:
+    """Sixty dim molecules, some too close to tell apart by eye."""
+    rng, specimen = np.random.default_rng(2), np.zeros(shape)
+    places = rng.integers(3, np.subtract(shape, 3), (60, 3))
+    specimen[tuple(places.T)] = rng.uniform(0.5, 1, len(places))
+    return photograph(specimen, 150, rng)
