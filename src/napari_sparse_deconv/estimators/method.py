@@ -1,5 +1,6 @@
 """What a method is: validated settings with a generator of iterates."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,8 +8,9 @@ from typing import ClassVar, Literal, TypeAlias
 
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.stopping import RunToEnd, StoppingRule
-from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.image.settings import Settings
+from napari_sparse_deconv.operators.blur import extended_grid, trimmed
 
 
 @dataclass(frozen=True)
@@ -68,3 +70,7 @@ class Method(Settings):
     def stopping_rule(self) -> StoppingRule:
         """When to stop if no number of iterations is given."""
         return RunToEnd()
+
+    def working_bytes(self, shape: Shape, kernel: Array) -> int:
+        """The most memory that restoring a (z, y, x) volume takes, beyond its counts."""
+        return 4 * (10 * math.prod(extended_grid(trimmed(kernel), shape)) + 6 * math.prod(shape))
