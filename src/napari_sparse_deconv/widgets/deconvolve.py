@@ -10,8 +10,8 @@ import numpy as np
 from magicgui.widgets import ComboBox
 
 from napari_sparse_deconv.estimators.stopping import Record
-from napari_sparse_deconv.image.image import CHANNEL_AXES, Image
-from napari_sparse_deconv.io.recipe import ChannelRecipe
+from napari_sparse_deconv.image.image import Image
+from napari_sparse_deconv.io.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.pipeline.job import Job, plan
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.pipeline.run import run
@@ -21,7 +21,7 @@ from napari_sparse_deconv.widgets.canvas import Plot
 from napari_sparse_deconv.widgets.dock import Dock
 from napari_sparse_deconv.widgets.forms import Field, Fold, SettingsForm
 from napari_sparse_deconv.widgets.image_input import ImageInput
-from napari_sparse_deconv.widgets.layers import METADATA_KEY, LiveLayer, describe, placement
+from napari_sparse_deconv.widgets.layers import METADATA_KEY, LiveLayer, Overlay
 from napari_sparse_deconv.widgets.method_input import MethodInput
 from napari_sparse_deconv.widgets.psf_input import PsfInput
 from napari_sparse_deconv.widgets.worker import Outcome, Task
@@ -90,13 +90,20 @@ class DeconvolveDock(Dock):
         psf, method = self.psf.psf_for(image), self.method.method()
         return plan(image, psf, channel=channel, method=method, **self.overrides.values())
 
+    def recipe(self) -> Recipe:
+        """The form, for other images."""
+        if self.source.found is not None:
+            return self.job().recipe
+        psfs = self.psf.psf_for(Image(np.zeros((1, 1))))
+        entry = ChannelRecipe(method=self.method.method(), **self.overrides.values())
+        return Recipe(channels=tuple(entry.replace(psf=psf) for psf in psfs))
+
     def task(self) -> Task:
         job, source, whole = self.job(), self.source.layer, self.source.image()
-        settings = placement(source) | {"rgb": False, "metadata": describe(job.image)}
-        if not source.rgb:
-            settings |= {"colormap": source.colormap, "blending": source.blending}
-        self._as_source = self._layout_like(whole, job.image, settings)
-        self._result = LiveLayer(self.viewer, f"{source.name} restored", **settings)
+        channel = None if self.channel.value == _ALL_CHANNELS else self.channel.value
+        overlay = Overlay.of(source, whole, channel)
+        self._as_source = overlay.arrange
+        self._result = LiveLayer(self.viewer, f"{source.name} restored", **overlay.settings)
         self._iterations = job.recipe.channels[0].iterations
         self.plot.erase()
         return lambda: progress_of(job)
@@ -125,26 +132,6 @@ class DeconvolveDock(Dock):
             self._result.layer.metadata[METADATA_KEY]["recipe"] = step.recipe
         ending = "Stopped" if outcome.stopped else "Done"
         self.status.say(f"{ending}. {summarise(step.recipe)}")
-
-    def _layout_like(self, whole: Image, restored: Image, settings: dict[str, Any]) -> Any:
-        """How to give a result its source's axes; `settings` are changed to overlay it there."""
-        dropped = [at for at, axis in enumerate(whole.axes) if axis not in restored.axes]
-        if self.source.layer.rgb:
-            if dropped:
-                return lambda data: data
-            # napari shows float colours only between 0 and 1, so they go on a slider instead.
-            extra = {"scale": 1.0, "translate": 0.0, "units": "pixel", "axis_labels": "colour"}
-            settings |= {name: (first, *settings[name]) for name, first in extra.items()}
-            for name in ("rotate", "shear", "affine"):
-                del settings[name]
-            settings["metadata"][METADATA_KEY]["axes"] = "C" + whole.axes[:-1]
-            return lambda data: np.moveaxis(data, -1, 0)
-        for at in dropped:
-            if whole.axes[at] in CHANNEL_AXES:
-                settings["translate"] = np.array(settings["translate"], float)
-                settings["translate"][at] += self.channel.value * settings["scale"][at]
-        settings["metadata"][METADATA_KEY]["axes"] = whole.axes
-        return lambda data: np.expand_dims(data, tuple(dropped))
 
     def _channels(self, _: object) -> list[tuple[str, int]]:
         image = self.source.found

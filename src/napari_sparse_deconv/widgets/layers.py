@@ -1,43 +1,63 @@
 """Between napari's layers and images."""
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import napari
 import numpy as np
 from napari.layers import Image as ImageLayer
 from napari.layers import Layer
+from napari.utils.transforms import CompositeAffine
 
 from napari_sparse_deconv.image.errors import InputError
-from napari_sparse_deconv.image.image import AXES, SPATIAL_AXES, Array, Image
+from napari_sparse_deconv.image.image import AXES, CHANNEL_AXES, SPATIAL_AXES, Image, Index
 from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.io.read import read_image
+from napari_sparse_deconv.io.recipe import Recipe
 from napari_sparse_deconv.io.units import micrometres
+from napari_sparse_deconv.pipeline.contrast import Limits, contrast_for
 
 LayerData = tuple[Any, dict[str, Any], str]
 METADATA_KEY = "sparse_deconv"
+_CHANNEL_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 
 
 def describe(image: Image) -> dict[str, Any]:
     """The layer metadata from which `image_of` recovers what a layer cannot hold."""
-    known = {"axes": image.axes, "spacing": dict(image.spacing), "optics": image.optics}
+    known = {
+        "axes": image.axes,
+        "spacing": dict(image.spacing),
+        "optics": image.optics,
+        "channel_names": image.channel_names,
+    }
     return {METADATA_KEY: known}
 
 
-def layer_data(image: Image, name: str) -> list[LayerData]:
-    """One layer for each channel, at the image's scale."""
+def layer_data(
+    image: Image, name: str, path: Path | None = None, scene: int | None = None
+) -> list[LayerData]:
+    """One layer for each channel, at the image's scale. `path` and `scene` say where it is from."""
     layers = []
     for index in range(image.channel_count):
         channel = image.channel(index)
-        label = "".join(channel.channel_names) or f"channel {index}"
         settings: dict[str, Any] = {
-            "name": name if image.channel_count == 1 else f"{name} {label}",
+            "name": name,
             "scale": [channel.spacing.get(axis, 1.0) for axis in channel.axes],
             "axis_labels": tuple(channel.axes.lower()),
             "metadata": describe(channel),
             "rgb": False,
         }
+        known = settings["metadata"][METADATA_KEY]
+        known |= {"path": path, "scene": scene}
+        if image.axes != channel.axes:
+            known["channel"] = index
+        if image.channel_count > 1:
+            colours = ("red", "green", "blue", "gray") if "S" in image.axes else _CHANNEL_COLOURS
+            settings["name"] = f"{name} {''.join(channel.channel_names) or f'channel {index}'}"
+            settings |= {"colormap": colours[index % len(colours)], "blending": "additive"}
         if channel.spacing:
             settings["units"] = ["um" if a in SPATIAL_AXES else "pixel" for a in channel.axes]
         layers.append((channel.data, settings, "image"))
@@ -47,29 +67,43 @@ def layer_data(image: Image, name: str) -> list[LayerData]:
 def image_of(layer: ImageLayer) -> Image:
     """A layer at full resolution, with what it, its metadata or its file says about it."""
     data = layer.data[0] if layer.multiscale else layer.data
-    known = layer.metadata.get(METADATA_KEY) or _from_file(layer, data.shape)
+    known = layer.metadata.get(METADATA_KEY) or _from_file(layer, tuple(data.shape))
     axes = known.get("axes", "")
     if len(axes) != len(data.shape):
         axes = _guess_axes(layer)
     spacing = dict(known.get("spacing", {}))
-    for axis, scale, unit in zip(axes.replace("S", ""), layer.scale, layer.units, strict=False):
+    for axis, scale, unit in zip(axes, layer.scale, layer.units, strict=False):
         # A scale of 1 is napari's default, so it says nothing. Without a unit it is micrometres.
         side = micrometres(abs(scale), "um" if str(unit) == "pixel" else unit)
         if axis in SPATIAL_AXES and side and (scale != 1 or (not known and str(unit) != "pixel")):
             spacing[axis] = side
-    return Image(data, axes, spacing, known.get("optics", Optics()))
+    return Image(data, axes, spacing, known.get("optics", Optics()), known.get("channel_names", ()))
+
+
+def recipe_of(layer: Layer) -> Recipe | None:
+    """The recipe that made a result layer."""
+    return layer.metadata.get(METADATA_KEY, {}).get("recipe")
 
 
 def _from_file(layer: ImageLayer, shape: tuple[int, ...]) -> dict[str, Any]:
     """napari's own TIFF reader drops the axes and the voxel size."""
-    with suppress(InputError):
-        if layer.source.path and (image := read_image(layer.source.path)):
-            if image.shape != tuple(shape) and image.axes[-3:] in ("CYX", "ZYX", "TYX"):
-                # It also takes three or four planes for colours, and moves them to the end.
-                moved = image.axes[:-3] + "YX" + image.axes[-3]
-                image = replace(image, data=np.moveaxis(image.data, -3, -1), axes=moved)
-            if image.shape == tuple(shape):
-                return describe(image)[METADATA_KEY]
+    with suppress(InputError, OSError):
+        if layer.source.path:
+            path = Path(layer.source.path)
+            return _stated_in(path, path.stat().st_mtime_ns, shape)
+    return {}
+
+
+@lru_cache(maxsize=64)
+def _stated_in(path: Path, modified: int, shape: tuple[int, ...]) -> dict[str, Any]:
+    image = read_image(path)
+    known = describe(image)[METADATA_KEY]
+    if image.shape == shape:
+        return known | {"path": path}
+    # napari also takes three or four planes for colours, and moves them to the end.
+    *outer, planes, height, width = (1,) * (3 - len(image.shape)) + image.shape
+    if (*outer, height, width, planes) == shape:
+        return known | {"path": path, "axes": image.axes[:-3] + image.axes[-2:] + image.axes[-3]}
     return {}
 
 
@@ -81,17 +115,81 @@ def _guess_axes(layer: ImageLayer) -> str:
 
 
 def placement(source: Layer) -> dict[str, Any]:
-    """The settings that lay a new layer over `source`."""
+    """The settings that lay a new layer, with the same axes, over `source`."""
     names = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
     settings = {name: getattr(source, name) for name in names}
     return {**settings, "affine": source.affine.affine_matrix}
 
 
-def contrast_for(data: Array) -> tuple[float, float]:
-    """Limits from a thin sample of the voxels, which is quick enough for every frame."""
-    sample = data.ravel()[:: data.size // 200_000 | 1]
-    low, high = float(min(sample.min(), 0)), float(np.quantile(sample, 0.9998))
-    return low, high if high > low else max(float(sample.max()), low + 1)
+@dataclass(frozen=True)
+class Overlay:
+    """How anything computed from a layer is laid over it, whatever its axes and transforms.
+
+    `viewer.add_image(overlay.arrange(data), **overlay.settings)` shows `data`, an array with the
+    axes of `image`.
+    """
+
+    image: Image
+    axes: str  # of the new layer; "?" is a slider of its own
+    _placement: dict[str, Any]
+    _look: dict[str, Any]
+
+    @classmethod
+    def of(cls, source: ImageLayer, whole: Image, channel: int | None = None) -> "Overlay":
+        """For one channel of `whole`, the source as an image, or for all of them."""
+        image = whole if channel is None else whole.channel(channel)
+        look = {} if source.rgb else {"colormap": source.colormap, "blending": source.blending}
+        overlay = cls(image, whole.axes[: source.ndim], placement(source), look)
+        if source.rgb and whole.axes[-1] in image.axes:
+            # Results are floats of any size, which napari does not show as colours.
+            overlay = overlay.with_slider(whole.axes[-1].lower(), whole.axes[-1])
+        if channel is not None:
+            sizes = dict(zip(whole.axes, whole.shape, strict=True))
+            place = divmod(channel, sizes.get("S", 1))
+            overlay = overlay._moved(dict(zip(CHANNEL_AXES, place, strict=True)))
+        return overlay
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords of `add_image`."""
+        metadata = describe(self.image)
+        colours_as_channels = self.axes if "C" in self.axes else self.axes.replace("S", "C")
+        metadata[METADATA_KEY]["axes"] = "" if "?" in self.axes else colours_as_channels
+        return {**self._placement, **self._look, "rgb": False, "metadata": metadata}
+
+    def arrange(self, data: Any) -> Any:
+        """A view of `data` with the layer's axes. A slider of its own comes first in `data`."""
+        given = "?" * self.axes.count("?") + self.image.axes
+        order = [given.index(axis) for axis in self.axes if axis in given]
+        index = tuple(slice(None) if axis in given else None for axis in self.axes)
+        if order == sorted(order) and None not in index:
+            return data
+        if not hasattr(data, "transpose"):  # zarr
+            import dask.array
+
+            data = dask.array.from_array(data, name=False)
+        return data.transpose(order)[index]
+
+    def within(self, region: Index) -> "Overlay":
+        """For `data[region]`, with the axes that whole numbers would drop kept at length 1."""
+        starts = (at if isinstance(at, int) else at.start or 0 for at in region)
+        return self._moved(dict(zip(self.image.axes, starts, strict=True)))
+
+    def with_slider(self, label: str, axis: str = "?") -> "Overlay":
+        """For several such arrays, stacked along a new first axis."""
+        old = self._placement
+        first = {"scale": 1.0, "translate": 0.0, "units": "pixel", "axis_labels": label}
+        new = {name: (value, *old[name]) for name, value in first.items()}
+        for name in ("rotate", "affine"):
+            new[name] = np.pad(old[name], (1, 0))
+            new[name][0, 0] = 1
+        new["shear"] = np.concatenate([np.zeros(len(self.axes)), old["shear"]])
+        return replace(self, axes=axis + self.axes, _placement=new)
+
+    def _moved(self, voxels: dict[str, int]) -> "Overlay":
+        parts = {name: self._placement[name] for name in ("scale", "translate", "rotate", "shear")}
+        origin = CompositeAffine(**parts)([voxels.get(axis, 0) for axis in self.axes])
+        return replace(self, _placement=self._placement | {"translate": origin})
 
 
 class LiveLayer:
@@ -105,16 +203,21 @@ class LiveLayer:
     def was_deleted(self) -> bool:
         return self.layer is not None and self.layer not in self._viewer.layers
 
-    def show(self, data: Array) -> None:
+    def show(self, data: Any, limits: Limits | None = None) -> None:
+        """`limits` spare the main thread from looking at data that is large or on disk."""
         if self.was_deleted:
             return
-        limits = contrast_for(data)
+        limits = limits or contrast_for(data)
         if self.layer is None:
             self.layer = self._viewer.add_image(data, contrast_limits=limits, **self._settings)
         else:
             self.layer.data = data
             # Limits that the user has moved are theirs.
-            if np.allclose(self.layer.contrast_limits, self._limits, rtol=1e-4, atol=0):
-                self.layer.contrast_limits_range = (limits[0], 4 * limits[1] - 3 * limits[0])
-                self.layer.contrast_limits = limits
-        self._limits: tuple[float, float] = limits
+            if not np.allclose(self.layer.contrast_limits, self._limits, rtol=1e-4, atol=0):
+                return
+        self.layer.contrast_limits_range = (limits[0], 4 * limits[1] - 3 * limits[0])
+        self.layer.contrast_limits = self._limits = limits
+
+    def remove(self) -> None:
+        if self.layer is not None and not self.was_deleted:
+            self._viewer.layers.remove(self.layer)

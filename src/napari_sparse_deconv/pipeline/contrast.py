@@ -1,0 +1,20 @@
+"""Display limits that are quick enough to find for every frame."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+Limits = tuple[float, float]
+_SAMPLE_VOXELS = 200_000
+
+
+def contrast_for(data: Any) -> Limits:
+    """From zero, or the lowest value, to all but the brightest voxels of a thin sample."""
+    stride = math.ceil(math.sqrt(math.prod(data.shape) / _SAMPLE_VOXELS))
+    sample = np.asarray(data[..., ::stride, ::stride], np.float32)
+    sample = sample[np.isfinite(sample)]
+    if not sample.size:
+        return 0.0, 1.0
+    low, high = float(min(sample.min(), 0)), float(np.quantile(sample, 0.9998))
+    return low, high if high > low else max(float(sample.max()), low + 1)
