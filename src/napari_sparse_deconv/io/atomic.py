@@ -1,6 +1,8 @@
-"""Writing that leaves either a whole new file or the old one."""
+"""Writing that leaves either a whole new file or folder, or the old one."""
 
 import os
+import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,26 +11,76 @@ from pathlib import Path
 from napari_sparse_deconv.image.errors import InputError
 
 
+def is_zarr_folder(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
 def check_target(path: Path, overwrite: bool) -> None:
     """Refuse a path that cannot be written, before any work is spent on its content."""
-    if not path.parent.is_dir():
-        raise InputError(f"Cannot write {path}: its folder does not exist.", "output")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or ask to overwrite it.", "output")
+    with _reporting(path):
+        if not path.parent.is_dir():
+            raise InputError(f"Cannot write {path}: its folder does not exist.", "output")
+        if path.is_dir() and not is_zarr_folder(path) and any(path.iterdir()):
+            raise InputError(f"{path} is a folder of other files. Choose another name.", "output")
+        if path.exists() and not overwrite:
+            raise InputError(
+                f"{path} exists. Choose another name, or ask to overwrite it.", "output"
+            )
+        tempfile.TemporaryFile(dir=path.parent).close()
 
 
 @contextmanager
 def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
-    """A hidden path to write to, which becomes `path` once the block ends well."""
+    """A hidden path for a file or folder, which becomes `path` once the block ends well."""
     check_target(path, overwrite)
-    partial = path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
+    partial = _hidden_beside(path, "partial")
     try:
-        yield partial
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.", "output") from None
+        with _reporting(path):
+            yield partial
+        move_into_place(partial, path, overwrite)
     finally:
-        with suppress(OSError):
-            partial.unlink()
+        _remove(partial)
+
+
+def move_into_place(partial: Path, path: Path, overwrite: bool) -> None:
+    """Give a finished file or folder its name."""
+    check_target(path, overwrite)
+    with _reporting(path):
+        if partial.is_file():
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
+        if not (path.exists() and (path.is_dir() or partial.is_dir())):
+            partial.replace(path)
+            return
+        # No system renames over a folder, so the old one steps aside until the new one is in.
+        earlier = path.rename(_hidden_beside(path, "earlier"))
+        try:
+            partial.rename(path)
+        except BaseException:
+            earlier.rename(path)
+            raise
+        _remove(earlier)
+
+
+def _hidden_beside(path: Path, role: str) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex[:12]}.{role}")
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink()
+
+
+@contextmanager
+def _reporting(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. "
+            "Check that the folder may be written to and that the disk has room.",
+            "output",
+        ) from None

@@ -18,3 +18,17 @@ def read_image(path: str | PathLike[str], *, axes: str | None = None) -> Image:
     except Exception as error:  # a damaged file can trip a decoder in any way
         raise InputError(f"{path} cannot be read as an image: {error}.", "image") from error
     return as_image(image, axes=axes)
+
+
+def is_image_path(path: Path) -> bool:
+    return path.suffix.lower() in (".tif", ".tiff", ".zarr", ".nd2", ".czi", ".lif", ".dv")
+
+
+def read_note(path: Path) -> dict:
+    from xml.etree import ElementTree
+
+    import tifffile
+
+    from napari_sparse_deconv.io.ome_xml import note_in
+
+    return note_in(ElementTree.fromstring(tifffile.tiffcomment(path)))

@@ -1,15 +1,22 @@
-"""Saving images."""
+"""Saving images, in the format that the name asks for."""
 
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import tifffile
-
-from napari_sparse_deconv.image.image import Image
-from napari_sparse_deconv.io.atomic import replacing
+from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.image import Image, as_image
+from napari_sparse_deconv.io.atomic import check_target, replacing
+from napari_sparse_deconv.io.ome_zarr import write_ome_zarr
 from napari_sparse_deconv.io.recipe import Recipe
+from napari_sparse_deconv.io.tiff_writers import write_imagej_tiff, write_ome_tiff
+
+_Writer = Callable[[Path, Image, Recipe | None], None]
+_WRITERS: dict[tuple[str, ...], _Writer] = {
+    (".ome.tif", ".ome.tiff", ".ome.btf"): write_ome_tiff,
+    (".tif", ".tiff"): write_imagej_tiff,
+    (".zarr",): write_ome_zarr,
+}
 
 
 def write_image(
@@ -19,18 +26,33 @@ def write_image(
     *,
     overwrite: bool = False,
 ) -> None:
-    """Write float32 OME-TIFF with the voxel size and the recipe, all at once or not at all."""
-    metadata: dict[str, Any] = {"axes": image.axes}
-    metadata |= {f"PhysicalSize{axis}": side for axis, side in image.spacing.items()}
-    if image.channel_names:
-        metadata["Channel"] = {"Name": list(image.channel_names)}
-    if recipe:
-        metadata["Description"] = recipe.model_dump_json()
-    with replacing(Path(path), overwrite) as partial:
-        tifffile.imwrite(
-            partial,
-            np.asarray(image.data, np.float32),
-            ome=True,
-            photometric="rgb" if "S" in image.axes else "minisblack",
-            metadata=metadata,
-        )
+    """Save OME-TIFF (`.ome.tif`), ImageJ TIFF (`.tif`) or OME-Zarr (`.ome.zarr`).
+
+    The file keeps the values, axes, voxel size, channel names, optics and recipe. It appears
+    whole or not at all. Lazy data are read a block at a time.
+    """
+    path = Path(path)
+    write = _writer_for(path)
+    with replacing(path, overwrite) as partial:
+        write(partial, as_image(image), recipe)
+
+
+def check_output(path: Path, overwrite: bool) -> None:
+    """Refuse what `write_image` would, before any work is spent on the image."""
+    _writer_for(path)
+    check_target(path, overwrite)
+
+
+def is_zarr_name(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr"
+
+
+def _writer_for(path: Path) -> _Writer:
+    for endings, write in _WRITERS.items():
+        if path.name.lower().endswith(endings):
+            return write
+    raise InputError(
+        f"The name {path} does not say which format to write. End it with .ome.tif (OME-TIFF), "
+        ".tif (ImageJ) or .ome.zarr (OME-Zarr).",
+        "output",
+    )

@@ -1,0 +1,54 @@
+"""The note in each file that we write: the recipe, and what the format has no field for."""
+
+import json
+from dataclasses import replace
+from typing import Any
+
+from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.image import Image
+from napari_sparse_deconv.image.optics import Optics
+from napari_sparse_deconv.io.layout import refolded
+from napari_sparse_deconv.io.limits import MOST_SETTINGS_BYTES
+from napari_sparse_deconv.io.recipe import Recipe
+
+NOTE_KEY = "napari-sparse-deconv"
+Note = dict[str, Any]
+
+
+def note_for(image: Image, recipe: Recipe | None) -> Note:
+    note = {
+        "version": 1,
+        "axes": image.axes,
+        "shape": [int(size) for size in image.shape],
+        "channel_names": list(image.channel_names),
+        "optics": image.optics.model_dump(mode="json", exclude_defaults=True),
+        "recipe": recipe and recipe.model_dump(mode="json"),
+    }
+    if len(json.dumps(note)) > MOST_SETTINGS_BYTES:
+        raise InputError(
+            f"The recipe is over the limit of {MOST_SETTINGS_BYTES:,} bytes. Crop the PSF.", "psf"
+        )
+    return note
+
+
+def parse_note(text: Any) -> Note:
+    """Empty if there is none, or if it is damaged: the format's own fields still serve."""
+    try:
+        note = json.loads(text) if isinstance(text, str) else text
+    except (RecursionError, ValueError):
+        return {}
+    return note if isinstance(note, dict) else {}
+
+
+def as_noted(image: Image, note: Note) -> Image:
+    """The image as it was when written, unless another program has since reshaped it."""
+    try:
+        if note["version"] != 1 or (data := refolded(image, note["axes"], note["shape"])) is None:
+            return image
+        known = {name: note["optics"][name] for name in Optics.model_fields & note["optics"].keys()}
+        names = tuple(map(str, note["channel_names"]))
+        return replace(
+            image, data=data, axes=note["axes"], optics=Optics(**known), channel_names=names
+        )
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return image

@@ -1,0 +1,59 @@
+"""The PSF file: one model for all channels, or one for each."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.settings import Settings
+from napari_sparse_deconv.image.version import __version__
+from napari_sparse_deconv.io.json_file import is_json, read_json, settings_from, write_json
+from napari_sparse_deconv.io.read import is_image_path, read_image
+from napari_sparse_deconv.psf.measured import Measured
+from napari_sparse_deconv.psf.model import PsfModel
+from napari_sparse_deconv.psf.table import AnyPsf
+
+
+class PsfFile(Settings):
+    format: Literal["napari-sparse-deconv psf"] = "napari-sparse-deconv psf"
+    version: Literal[1] = 1
+    software: str = __version__
+    channels: tuple[AnyPsf, ...] = Field(min_length=1)
+
+
+def read_psf(path: str | PathLike[str]) -> PsfModel | list[PsfModel]:
+    """Open a PSF file, or a picture of a PSF. Several channels give a list, with one for each."""
+    path = Path(path)
+    models = _from_json(path) if is_json(path) else _from_picture(path)
+    return models if len(models) > 1 else models[0]
+
+
+def write_psf(
+    path: str | PathLike[str], psf: PsfModel | Sequence[PsfModel], *, overwrite: bool = False
+) -> None:
+    """Save a model, or a list with one for each channel, as JSON."""
+    path = Path(path)
+    if is_image_path(path):
+        raise InputError(f"A PSF file is JSON, so name it {path.stem}.json.", "output")
+    write_json(path, PsfFile(channels=psf if isinstance(psf, list | tuple) else [psf]), overwrite)
+
+
+def _from_json(path: Path) -> list[PsfModel]:
+    values = read_json(path, "psf")
+    if "model" in values and "format" not in values:  # one entry, typed or copied from a recipe
+        values = {"channels": [values]}
+    return list(settings_from(PsfFile, values, path, "psf").channels)
+
+
+def _from_picture(path: Path) -> list[PsfModel]:
+    try:
+        image = read_image(path)
+    except InputError as error:
+        raise InputError(str(error), "psf") from None
+    try:
+        return [Measured.from_image(image.channel(index)) for index in range(image.channel_count)]
+    except InputError as error:
+        raise InputError(f"{path}: {error}", "psf") from None

@@ -1,0 +1,34 @@
+"""Recipes on disk: as JSON, or inside the results that they made."""
+
+from os import PathLike
+from pathlib import Path
+
+from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.io.json_file import is_json, read_json, settings_from, write_json
+from napari_sparse_deconv.io.read import is_image_path, read_note
+from napari_sparse_deconv.io.recipe import Recipe
+
+
+def read_recipe(path: str | PathLike[str]) -> Recipe:
+    """Open a recipe file, or recover the recipe from a result."""
+    path = Path(path)
+    if is_json(path) or not is_image_path(path):
+        return settings_from(Recipe, read_json(path, "recipe"), path, "recipe")
+    try:
+        values = read_note(path).get("recipe")
+    except InputError as error:
+        raise InputError(str(error), "recipe") from None
+    if values is None:
+        raise InputError(
+            f"{path} holds no recipe. Choose a saved recipe, or an image restored with this tool.",
+            "recipe",
+        )
+    return settings_from(Recipe, values, path, "recipe")
+
+
+def write_recipe(path: str | PathLike[str], recipe: Recipe, *, overwrite: bool = False) -> None:
+    """Save a recipe as JSON."""
+    path = Path(path)
+    if is_image_path(path):
+        raise InputError(f"A recipe file is JSON, so name it {path.stem}.json.", "output")
+    write_json(path, recipe, overwrite)

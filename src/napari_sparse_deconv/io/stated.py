@@ -1,0 +1,91 @@
+"""What a file states, less whatever is missing or absurd."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.image import AXES
+from napari_sparse_deconv.image.optics import Optics
+from napari_sparse_deconv.io.units import micrometres
+
+IMMERSION_INDICES = {
+    "silicon": 1.406,  # ahead of "oil", since it is often called silicone oil
+    "oil": 1.518,
+    "glyc": 1.47,
+    "water": 1.333,
+    "air": 1.0,
+    "dry": 1.0,
+}
+
+
+def stated_spacing(sides: Mapping[str, Any], unit: Any = "um") -> dict[str, float]:
+    converted = {axis: micrometres(side, unit) for axis, side in sides.items()}
+    return {axis: side for axis, side in converted.items() if side}
+
+
+def stated_optics(
+    *,
+    na: Any = None,
+    index: Any = None,
+    immersion: Any = None,
+    emissions: Iterable[Any] = (),
+    excitations: Iterable[Any] = (),
+    modes: Iterable[Any] = (),
+    pinhole_au: Any = None,
+) -> Optics:
+    """Optics from a vendor's words. Wavelengths in nm and modes come one for each channel."""
+    medium = str(immersion).lower()
+    by_medium = next((n for word, n in IMMERSION_INDICES.items() if word in medium), None)
+    na, index = _valid("na", na), _valid("immersion_index", index)
+    # Software that was never told the immersion often says 1.
+    indices = [value for value in (index, by_medium) if value and value >= (na or 0)]
+    modalities = {_modality(mode) for mode in modes} - {None}
+    modality = modalities.pop() if len(modalities) == 1 else None
+    return Optics(
+        na=na,
+        immersion_index=indices[0] if indices else None,
+        wavelengths_nm=_wavelengths(emissions),
+        excitations_nm=_wavelengths(excitations),
+        modality=modality,
+        pinhole_au=_valid("pinhole_au", pinhole_au) if modality == "confocal" else None,
+    )
+
+
+def stated_names(names: Iterable[Any]) -> tuple[str, ...]:
+    texts = tuple(str(name or "") for name in names)
+    return texts if any(texts) else ()
+
+
+def named_axes(axes: str) -> str:
+    """Axes that a file leaves unnamed are taken as z, then time, from the inside out."""
+    spare = [axis for axis in "PCTZ" if axis not in axes]
+    named = ""
+    for axis in reversed(axes):
+        if axis not in AXES or axis in named:
+            if not spare:
+                raise ValueError(f"it has the axes {axes}, and only those of {AXES} can be used")
+            axis = spare.pop()
+        named = axis + named
+    return named
+
+
+def _valid(name: str, value: Any) -> Any:
+    with suppress(InputError, TypeError, ValueError):
+        return getattr(Optics(**{name: round(float(value), 6)}), name)
+    return None
+
+
+def _wavelengths(values: Iterable[Any]) -> tuple[float | None, ...]:
+    def valid(value: Any) -> float | None:
+        with suppress(InputError, TypeError, ValueError):
+            return Optics(wavelengths_nm=[round(float(value), 6)]).wavelengths_nm[0]
+        return None
+
+    wavelengths = tuple(map(valid, values))
+    return wavelengths if any(wavelengths) else ()
+
+
+def _modality(mode: Any) -> Any:
+    words = "".join(filter(str.isalpha, str(mode).lower()))
+    return "confocal" if "confocal" in words else "widefield" if "widefield" in words else None
