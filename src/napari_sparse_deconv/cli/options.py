@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from napari_sparse_deconv.image.errors import InputError
-from napari_sparse_deconv.image.settings import Settings, settings_of
+from napari_sparse_deconv.image.settings import Setting, Settings, settings_of
 
 SpacingOption = Annotated[
     str | None,
@@ -46,21 +46,10 @@ def names_in(classes: Iterable[type[Settings]]) -> set[str]:
 
 def options_from(*classes: type[Settings]) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command an option for each setting. They arrive in its `**settings`, None if unset."""
-    added: dict[str, inspect.Parameter] = {}
+    namesakes: dict[str, list[Setting]] = {}
     for setting in (setting for settings in classes for setting in settings_of(settings)):
-        name = flag(setting.name)
-        option = typer.Option(
-            f"{name}/--no-{name[2:]}" if setting.kind is bool else name,
-            help=f"{setting.title}. {setting.description}",
-            metavar="|".join(setting.choices) or None,
-        )
-        annotation: Any = Annotated[setting.kind | None, option]
-        added.setdefault(
-            setting.name,
-            inspect.Parameter(
-                setting.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
-            ),
-        )
+        namesakes.setdefault(setting.name, []).append(setting)
+    added = {name: _parameter(settings) for name, settings in namesakes.items()}
 
     def extend(command: Any) -> Callable[..., None]:
         *own, _ = inspect.signature(command).parameters.values()
@@ -69,3 +58,18 @@ def options_from(*classes: type[Settings]) -> Callable[[Callable[..., None]], Ca
         return command
 
     return extend
+
+
+def _parameter(namesakes: list[Setting]) -> inspect.Parameter:
+    """One option for the settings of one name. It lists the choices of them all."""
+    first, name = namesakes[0], flag(namesakes[0].name)
+    choices = dict.fromkeys(choice for setting in namesakes for choice in setting.choices)
+    option = typer.Option(
+        f"{name}/--no-{name[2:]}" if first.kind is bool else name,
+        help=f"{first.title}. {first.description}",
+        metavar="|".join(choices) or None,
+    )
+    annotation: Any = Annotated[first.kind | None, option]
+    return inspect.Parameter(
+        first.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 from napari_sparse_deconv.estimators.method import Curve
 from napari_sparse_deconv.estimators.stopping import Record
@@ -21,6 +22,9 @@ class Step:
         Counted from 1 within the part.
     image
         The whole image so far; parts that have not begun are zero.
+    canvas
+        The run's one output array, with all finished parts and the current iterate. It costs no
+        copy, changes as the run goes on, and may be on disk: slice it.
     patch, region
         The part alone, and its place: `image[region]` is `patch`. This costs no copy.
     part, parts
@@ -36,7 +40,7 @@ class Step:
     parts: int
     recipe: Recipe = field(repr=False)
     curve: Curve | None = field(repr=False)
-    _finished: Array = field(repr=False)
+    canvas: Any = field(repr=False)
 
     @property
     def iteration(self) -> int:
@@ -50,8 +54,8 @@ class Step:
     @cached_property
     def image(self) -> Array:
         if self.parts == 1:
-            return self.patch.reshape(self._finished.shape)
-        image = self._finished.copy()
+            return self.canvas
+        image = self.canvas.copy()
         image[self.region] = self.patch
         return image
 

@@ -24,7 +24,7 @@ def run(job: Job) -> Iterator[Step | Searching]:
         for channel in range(image.channel_count)
         for index in image.volume_indices(channel)
     ]
-    finished = np.zeros(image.shape, np.float32)
+    canvas = np.zeros(image.shape, np.float32)
     for part, (channel, index) in enumerate(parts):
         yield Searching("Measuring the noise")
         settings, is_first = entries[channel], entries[channel] is job.recipe.channels[channel]
@@ -37,9 +37,11 @@ def run(job: Job) -> Iterator[Step | Searching]:
                 entries[channel] = frame.settings
             patch = image.from_volume(frame.volume)
             recipe = job.recipe.replace(channels=tuple(entries))
-            yield Step(frame.record, patch, index, part, len(parts), recipe, frame.curve, finished)
-        if len(parts) > 1:
-            finished[index] = patch
+            if len(parts) > 1:
+                canvas[index] = patch
+            else:
+                canvas = patch.reshape(image.shape)
+            yield Step(frame.record, patch, index, part, len(parts), recipe, frame.curve, canvas)
 
 
 def collect(job: Job, events: Iterable[Step | Searching]) -> Result:
