@@ -10,9 +10,11 @@ from pathlib import Path
 
 from napari_sparse_deconv.image.errors import InputError
 
+ZARR_METADATA = ("zarr.json", ".zattrs", ".zgroup", ".zarray")
+
 
 def is_zarr_folder(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+    return any((path / name).is_file() for name in ZARR_METADATA)
 
 
 def check_target(path: Path, overwrite: bool) -> None:

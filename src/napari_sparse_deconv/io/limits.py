@@ -1,7 +1,7 @@
 """The most that we take from a file. Each limit is checked before anything is allocated."""
 
 MOST_VOXELS = 2**42
-MOST_PLANES = 2**24
+MOST_PLANES = 2**22
 MOST_PIECE_BYTES = 2**33  # a strip, tile, chunk or frame that can only be read whole
 MOST_METADATA_BYTES = 2**29
 MOST_SETTINGS_BYTES = 2**28

@@ -1,7 +1,7 @@
 """The note in each file that we write: the recipe, and what the format has no field for."""
 
 import json
-from dataclasses import replace
+import math
 from typing import Any
 
 from napari_sparse_deconv.image.errors import InputError
@@ -20,6 +20,7 @@ def note_for(image: Image, recipe: Recipe | None) -> Note:
         "version": 1,
         "axes": image.axes,
         "shape": [int(size) for size in image.shape],
+        "spacing": dict(image.spacing),
         "channel_names": list(image.channel_names),
         "optics": image.optics.model_dump(mode="json", exclude_defaults=True),
         "recipe": recipe and recipe.model_dump(mode="json"),
@@ -47,8 +48,12 @@ def as_noted(image: Image, note: Note) -> Image:
             return image
         known = {name: note["optics"][name] for name in Optics.model_fields & note["optics"].keys()}
         names = tuple(map(str, note["channel_names"]))
-        return replace(
-            image, data=data, axes=note["axes"], optics=Optics(**known), channel_names=names
-        )
+        # Formats round the voxel size, but one that has been corrected since must stay corrected.
+        spacing = {
+            axis: exact if math.isclose(exact, side, rel_tol=1e-6) else side
+            for axis, side in image.spacing.items()
+            for exact in [note["spacing"].get(axis, side)]
+        }
+        return Image(data, note["axes"], spacing, Optics(**known), names)
     except (AttributeError, KeyError, TypeError, ValueError):
         return image

@@ -26,8 +26,21 @@ _MODES = {"widefield": "WideField", "confocal": "LaserScanningConfocalMicroscopy
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def described(ome: Element, image: Element) -> dict[str, Any]:
-    """The spacing, optics and channel names of one of the `Image` elements in `ome`."""
+def claimed_planes(ome: Element | None) -> int:
+    """The most planes that any one image, or any one run of its pages, is said to have."""
+    claims = [0]
+    for pixels in [] if ome is None else ome.iterfind("{*}Image/{*}Pixels"):
+        claims.append(math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "TCZ"))
+        runs = pixels.iterfind("{*}TiffData")
+        claims.extend(int(run.get("PlaneCount", run.get("NumPlanes", 0))) for run in runs)
+    return max(claims)
+
+
+def described(ome: Element, index: int, name: str = "") -> dict[str, Any]:
+    """The spacing, optics and channel names of the image of this name, or else at this index."""
+    images = ome.findall("{*}Image")
+    namesakes = [image for image in images if image.get("Name") == name]
+    image = namesakes[0] if len(namesakes) == 1 else images[index]
 
     def attributes(parent: Element, path: str) -> dict[str, str]:
         return next((element.attrib for element in parent.iterfind(path)), {})
@@ -113,6 +126,11 @@ def ome_xml_for(
     return b'<?xml version="1.0" encoding="UTF-8"?>' + tostring(ome, "us-ascii")
 
 
+def printable(text: str) -> str:
+    """Without the characters that XML cannot hold."""
+    return _NOT_IN_XML.sub("", text)
+
+
 def _add(parent: Element, tag: str, **values: Any) -> Element:
     given = {name: value for name, value in values.items() if value not in (None, "")}
-    return SubElement(parent, tag, {k: _NOT_IN_XML.sub("", str(v)) for k, v in given.items()})
+    return SubElement(parent, tag, {k: printable(str(v)) for k, v in given.items()})

@@ -1,34 +1,167 @@
-"""Opening an image file."""
+"""Opening an image, whatever its format."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from napari_sparse_deconv.image.errors import InputError
-from napari_sparse_deconv.image.image import Image, as_image
-from napari_sparse_deconv.io.tiff import read_tiff
+from napari_sparse_deconv.image.errors import InputError, doubts_to, warn
+from napari_sparse_deconv.image.image import AXES, Image, as_image
+from napari_sparse_deconv.io.atomic import ZARR_METADATA, is_zarr_folder
+from napari_sparse_deconv.io.czi import read_czi
+from napari_sparse_deconv.io.deltavision import read_deltavision
+from napari_sparse_deconv.io.folder import read_folder
+from napari_sparse_deconv.io.guards import reading
+from napari_sparse_deconv.io.lazy import voxels_of
+from napari_sparse_deconv.io.lif import read_lif
+from napari_sparse_deconv.io.nd2 import read_nd2
+from napari_sparse_deconv.io.note import Note, as_noted
+from napari_sparse_deconv.io.ome_zarr import read_ome_zarr
+from napari_sparse_deconv.io.png import read_png
+from napari_sparse_deconv.io.scene import Choose, Reader, Scene
+from napari_sparse_deconv.io.tiff import TIFF_SUFFIXES, read_tiff
+
+READERS: dict[str, Reader] = {
+    **dict.fromkeys(TIFF_SUFFIXES, read_tiff),
+    ".nd2": read_nd2,
+    ".czi": read_czi,
+    ".lif": read_lif,
+    ".dv": read_deltavision,
+    ".r3d": read_deltavision,
+    ".png": read_png,
+    ".zarr": read_ome_zarr,
+}
+_MOST_LIKELY_CHANNELS = 8
 
 
-def read_image(path: str | PathLike[str], *, axes: str | None = None) -> Image:
-    """Open an image with its axes, voxel size and optics. `axes` overrides the file's."""
-    path = Path(path)
-    if not path.exists():
-        raise InputError(f"{path} does not exist. Check the path.", "image")
-    try:
-        image = read_tiff(path)
-    except Exception as error:  # a damaged file can trip a decoder in any way
-        raise InputError(f"{path} cannot be read as an image: {error}.", "image") from error
-    return as_image(image, axes=axes)
+def read_image(
+    path: str | PathLike[str], *, axes: str | None = None, scene: int | None = None
+) -> Image:
+    """Open an image with its axes, voxel size, channel names and optics.
+
+    Large images are read as they are sliced, through a dask array.
+
+    Parameters
+    ----------
+    path
+        A TIFF of any kind, an ND2, CZI, LIF, DeltaVision or PNG file, an OME-Zarr, or a folder
+        with one file for each plane.
+    axes
+        Overrides the file's axes, such as "TYX".
+    scene
+        Which scene or stage position to open, counted from 0. Left out, positions come along
+        the axis P, and of separate scenes the first is opened, with a warning.
+    """
+    path = _located(path)
+    names: list[str] = []
+
+    def choose(scenes: Sequence[str]) -> int:
+        names.extend(scenes)
+        if len(scenes) > 1 and scene is None:
+            warn(
+                f"{path.name} holds {len(scenes)} scenes, and only the first is used. "
+                "Choose another by its number, counted from 0."
+            )
+        return _checked_scene(path, scene, len(scenes)) if len(scenes) > 1 else 0
+
+    with reading(path):
+        found = _scene_in(path, choose)
+        named = _named_axes(found, path, is_quiet=bool(axes or found.note))
+        data = voxels_of(found, named, path.absolute())
+        image = Image(data, named, found.spacing, found.optics, found.channel_names)
+        image = as_noted(image, found.note)
+    if scene is not None and len(names) < 2:
+        image = _position(image, scene, path)
+    # A z step that the file states comes into use if `axes` brings in a z axis.
+    return as_image(replace(image, axes=axes, spacing=found.spacing) if axes else image)
+
+
+def scene_names(path: str | PathLike[str]) -> list[str]:
+    """The names of a file's separate scenes. There is at least one."""
+    path, names = _located(path), []
+
+    def choose(scenes: Sequence[str]) -> int:
+        names.extend(scenes)
+        return 0
+
+    with reading(path), doubts_to(lambda doubt: None):
+        _scene_in(path, choose)
+    return names or [stem_of(path)]
+
+
+def read_note(path: Path) -> Note:
+    """Our note in a file that we wrote, without reading its voxels."""
+    path = _located(path)
+    with reading(path), doubts_to(lambda doubt: None):
+        return _scene_in(path, lambda scenes: 0).note
 
 
 def is_image_path(path: Path) -> bool:
-    return path.suffix.lower() in (".tif", ".tiff", ".zarr", ".nd2", ".czi", ".lif", ".dv")
+    """By its name alone."""
+    return path.suffix.lower() in READERS
 
 
-def read_note(path: Path) -> dict:
-    from xml.etree import ElementTree
+def stem_of(path: Path) -> str:
+    """The name without the ending that gives its format: `cell.1` for `cell.1.ome.tif`."""
+    path = path.parent if path.name in ZARR_METADATA else path
+    stem = path.stem if is_image_path(path) else path.name
+    return stem[:-4] if stem.lower().endswith(".ome") else stem
 
-    import tifffile
 
-    from napari_sparse_deconv.io.ome_xml import note_in
+def _located(path: str | PathLike[str]) -> Path:
+    path = Path(path)
+    with reading(path):
+        if not path.exists():
+            raise InputError(f"{path} does not exist. Check the path.", "image")
+    # A dialog for files cannot pick a folder, but it can pick this file in it.
+    return path.parent if path.name in ZARR_METADATA else path
 
-    return note_in(ElementTree.fromstring(tifffile.tiffcomment(path)))
+
+def _scene_in(path: Path, choose: Choose) -> Scene:
+    if path.is_dir():
+        is_zarr = is_zarr_folder(path) or path.suffix.lower() == ".zarr"
+        return (read_ome_zarr if is_zarr else read_folder)(path.absolute(), choose)
+    if not path.is_file() or not path.stat().st_size:
+        raise ValueError("it is empty")
+    return READERS.get(path.suffix.lower(), read_tiff)(path.absolute(), choose)
+
+
+def _checked_scene(path: Path, scene: int | None, count: int) -> int:
+    if scene is not None and (isinstance(scene, float) or scene not in range(count)):
+        raise InputError(
+            f"{path} has no scene or position {scene!r}: it has {count}, counted from 0.", "scene"
+        )
+    return int(scene or 0)
+
+
+def _position(image: Image, position: int, path: Path) -> Image:
+    count = image.shape[image.axes.index("P")] if "P" in image.axes else 1
+    position = _checked_scene(path, position, count)
+    index = tuple(position if axis == "P" else slice(None) for axis in image.axes)
+    return replace(image, data=image.data[index], axes=image.axes.replace("P", ""))
+
+
+def _named_axes(scene: Scene, path: Path, is_quiet: bool) -> str:
+    """Axes that the file leaves unnamed are taken as z, then time, from the inside out."""
+    spare = [axis for axis in "PCTZ" if axis not in scene.axes]
+    named, guesses = "", 0
+    for axis in reversed(scene.axes):
+        if axis not in AXES or axis in named:
+            if not spare:
+                raise ValueError(f"it has more axes, {scene.axes}, than can be restored")
+            axis, guesses = spare.pop(), guesses + 1
+        named = axis + named
+    sizes = dict(zip(named, scene.shape, strict=True))
+    if is_quiet:
+        return named
+    if guesses > (0 if "Z" in scene.axes else 1):
+        warn(
+            f"{path.name} does not name all the axes of its shape {scene.shape}. "
+            f"They are taken as {named}; give the axes if that is wrong."
+        )
+    elif "Z" not in sizes and sizes.get("C", 1) > _MOST_LIKELY_CHANNELS:
+        warn(
+            f"{path.name} states {sizes['C']} channels and no z axis. "
+            f"If those are planes, give the axes as {named.replace('C', 'Z')}."
+        )
+    return named

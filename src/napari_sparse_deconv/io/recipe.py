@@ -38,11 +38,16 @@ class ChannelRecipe(Settings):
 
 
 class Recipe(Settings):
-    """One entry for each channel, or a single one that serves all."""
+    """One entry for each channel, or a single one that serves all.
+
+    `fingerprint` is a digest of the input file and the settings asked for, by which a rerun knows
+    a finished result.
+    """
 
     format: Literal["napari-sparse-deconv recipe"] = "napari-sparse-deconv recipe"
     version: Literal[1] = 1
     software: str = __version__
+    fingerprint: str = ""
     spacing: dict[str, float] = Field(default_factory=dict)
     channels: tuple[ChannelRecipe, ...] = Field(default=(ChannelRecipe(),), min_length=1)
 

@@ -1,15 +1,15 @@
 """What a file states, less whatever is missing or absurd."""
 
+import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
 from napari_sparse_deconv.image.errors import InputError
-from napari_sparse_deconv.image.image import AXES
 from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.io.units import micrometres
 
-IMMERSION_INDICES = {
+_IMMERSION_INDICES = {
     "silicon": 1.406,  # ahead of "oil", since it is often called silicone oil
     "oil": 1.518,
     "glyc": 1.47,
@@ -17,11 +17,17 @@ IMMERSION_INDICES = {
     "air": 1.0,
     "dry": 1.0,
 }
+_SCREEN_AND_PRINT_DPI = (72, 96, 120, 144, 150, 300, 600)
 
 
 def stated_spacing(sides: Mapping[str, Any], unit: Any = "um") -> dict[str, float]:
+    """Micrometres by axis. Converters pass a screen's 72 dpi on as if it were a pixel size."""
+
+    def is_dpi(side: float) -> bool:
+        return any(math.isclose(25_400 / side, dpi, rel_tol=2e-4) for dpi in _SCREEN_AND_PRINT_DPI)
+
     converted = {axis: micrometres(side, unit) for axis, side in sides.items()}
-    return {axis: side for axis, side in converted.items() if side}
+    return {axis: side for axis, side in converted.items() if side and not is_dpi(side)}
 
 
 def stated_optics(
@@ -32,42 +38,32 @@ def stated_optics(
     emissions: Iterable[Any] = (),
     excitations: Iterable[Any] = (),
     modes: Iterable[Any] = (),
-    pinhole_au: Any = None,
+    pinholes_au: Iterable[Any] = (),
 ) -> Optics:
-    """Optics from a vendor's words. Wavelengths in nm and modes come one for each channel."""
+    """Optics from a vendor's words. Wavelengths are in nm, one for each channel."""
     medium = str(immersion).lower()
-    by_medium = next((n for word, n in IMMERSION_INDICES.items() if word in medium), None)
+    by_medium = next((n for word, n in _IMMERSION_INDICES.items() if word in medium), None)
     na, index = _valid("na", na), _valid("immersion_index", index)
     # Software that was never told the immersion often says 1.
     indices = [value for value in (index, by_medium) if value and value >= (na or 0)]
     modalities = {_modality(mode) for mode in modes} - {None}
     modality = modalities.pop() if len(modalities) == 1 else None
+    pinholes = [
+        size for value in pinholes_au if 0.01 <= (size := _valid("pinhole_au", value) or 0) <= 20
+    ]
     return Optics(
         na=na,
         immersion_index=indices[0] if indices else None,
         wavelengths_nm=_wavelengths(emissions),
         excitations_nm=_wavelengths(excitations),
         modality=modality,
-        pinhole_au=_valid("pinhole_au", pinhole_au) if modality == "confocal" else None,
+        pinhole_au=pinholes[0] if pinholes and modality == "confocal" else None,
     )
 
 
 def stated_names(names: Iterable[Any]) -> tuple[str, ...]:
     texts = tuple(str(name or "") for name in names)
     return texts if any(texts) else ()
-
-
-def named_axes(axes: str) -> str:
-    """Axes that a file leaves unnamed are taken as z, then time, from the inside out."""
-    spare = [axis for axis in "PCTZ" if axis not in axes]
-    named = ""
-    for axis in reversed(axes):
-        if axis not in AXES or axis in named:
-            if not spare:
-                raise ValueError(f"it has the axes {axes}, and only those of {AXES} can be used")
-            axis = spare.pop()
-        named = axis + named
-    return named
 
 
 def _valid(name: str, value: Any) -> Any:

@@ -1,83 +1,130 @@
-"""Plain, ImageJ and OME TIFF."""
+"""TIFF and its dialects: finding the images in a file, and refusing a damaged one."""
 
-from contextlib import suppress
+import math
+import struct
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import tifffile
 
-from napari_sparse_deconv.image.errors import InputError
-from napari_sparse_deconv.image.image import AXES, Image
-from napari_sparse_deconv.image.optics import Optics
-from napari_sparse_deconv.io.units import micrometres
+from napari_sparse_deconv.image.errors import warn
+from napari_sparse_deconv.image.image import AXES
+from napari_sparse_deconv.io.limits import MOST_METADATA_BYTES, MOST_PLANES, check_limit
+from napari_sparse_deconv.io.ome_xml import claimed_planes, described, note_in
+from napari_sparse_deconv.io.scene import Choose, Scene
+from napari_sparse_deconv.io.tiff_dialects import dialect_facts
+from napari_sparse_deconv.io.tiff_pages import pages_of
 
-_BEST_COMPRESSION = 100_000
-_IMMERSIONS = {"Air": 1.0, "Water": 1.333, "Glycerol": 1.47, "Oil": 1.518}
+TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk")
+_PLAIN_KINDS = ("generic", "uniform", "shaped")
+_BYTES_OF_TAG_TYPE = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 16: 8, 17: 8}
 
 
-def read_tiff(path: Path) -> Image:
+def read_tiff(path: Path, choose: Choose) -> Scene:
+    is_chain_whole = _walk_pages(path)
     with tifffile.TiffFile(path) as tiff:
-        series = tiff.series[0]
-        compressed = series.keyframe.compression != tifffile.COMPRESSION.NONE
-        if series.nbytes > tiff.filehandle.size * (_BEST_COMPRESSION if compressed else 8):
-            raise ValueError(f"its header claims {series.nbytes:,} bytes, more than it holds")
-        planes = (tiff.imagej_metadata or {}).get("images", 1)
-        if series.kind == "generic" and len(tiff.pages) < planes:
-            raise ValueError("it is truncated")
-        data, axes = series.asarray(), _named_axes(series.axes)
-        if tiff.ome_metadata:
-            return _from_ome(data, axes, ElementTree.fromstring(tiff.ome_metadata))
-        return Image(data, axes, _imagej_spacing(tiff))
+        ome = _ome_root(tiff)
+        imagej = tiff.imagej_metadata or {}
+        stack = math.prod(imagej.get(key, 1) for key in ("channels", "slices", "frames"))
+        check_limit(max(stack, claimed_planes(ome)), MOST_PLANES, "planes")
+        found = [series for series in tiff.series if not series.keyframe.is_reduced]
+        found = found or list(tiff.series)
+        kind = found[0].kind if found else "generic"
+        if kind in _PLAIN_KINDS:
+            _check_plain(tiff, is_chain_whole, ome)
+
+        note = {} if ome is None else note_in(ome)
+        is_alike = len({(series.shape, series.dtype) for series in found}) == 1
+        if len(found) > 1 and is_alike and "P" in str(note.get("axes")):
+            outer, chosen = "P", found
+        elif len(found) > 1 and is_alike and kind in _PLAIN_KINDS and found[0].ndim == 2:
+            outer, chosen = "Q", found  # a stack that was saved one plane at a time
+        else:
+            names = [series.name or f"Series {n}" for n, series in enumerate(found)]
+            outer, chosen = "", [found[choose(names)]]
+
+        sizes = [*zip(outer, [len(chosen)], strict=False), *_sizes(chosen[0])]
+        axes, shape = "".join(axis for axis, _ in sizes), tuple(size for _, size in sizes)
+        channels = math.prod(size for axis, size in sizes if axis in "CS")
+        facts = dialect_facts(tiff, channels)
+        if ome is not None and kind in ("ome", "mmstack"):
+            stated = described(ome, found.index(chosen[0]), chosen[0].name)
+            facts = stated | {"note": note} if kind == "ome" else _merged(stated, facts)
+        pages = pages_of(chosen, shape)
+        return Scene(axes, shape, pages.dtype, pages.read, pages.piece, **facts)
 
 
-def _named_axes(axes: str) -> str:
-    """Axes that the file leaves unnamed are taken as z, then time, from the inside out."""
-    spare = [axis for axis in "CTZ" if axis not in axes]
-    return "".join([axis if axis in AXES else spare.pop() for axis in axes[::-1]][::-1])
+def _merged(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    """Micro-Manager describes itself twice, and each account has gaps."""
+    merged = first | {name: value for name, value in second.items() if value}
+    return merged | {"spacing": first["spacing"] | second.get("spacing", {})}
 
 
-def _imagej_spacing(tiff: tifffile.TiffFile) -> dict[str, float]:
-    imagej = tiff.imagej_metadata or {}
-    unit = imagej.get("unit")
-    x, y = (1 / value if value else None for value in tiff.pages.first.resolution)
-    sides = {
-        "Z": micrometres(imagej.get("spacing"), imagej.get("zunit", unit)),
-        "Y": micrometres(y, imagej.get("yunit", unit)),
-        "X": micrometres(x, unit),
-    }
-    return {axis: side for axis, side in sides.items() if side}
+def _sizes(series: Any) -> Sequence[tuple[str, int]]:
+    """The axes in our letters, each with its length."""
+    axes = series.axes
+    if series.kind in _PLAIN_KINDS and series.keyframe.software.startswith("tifffile"):
+        # Unless told otherwise, tifffile has stored three or four planes as colours.
+        is_named = '"axes"' in series.keyframe.description
+        axes = axes if is_named else axes.replace("SYX", "QYX")
+    for ours, theirs in (("P", "RM"), ("C", "E")):  # regions and mosaic tiles; emission bands
+        for letter in theirs:
+            axes = axes if ours in axes else axes.replace(letter, ours)
+    sizes = list(zip(axes, series.shape, strict=True))
+    return [(axis, size) for axis, size in sizes if axis in AXES or size > 1 or len(sizes) <= 3]
 
 
-def _from_ome(data: Any, axes: str, ome: ElementTree.Element) -> Image:
-    def first(tag: str) -> dict[str, str]:
-        return next((element.attrib for element in ome.iterfind(f".//{{*}}{tag}")), {})
+def _ome_root(tiff: tifffile.TiffFile) -> ElementTree.Element | None:
+    try:
+        return ElementTree.fromstring(tiff.ome_metadata) if tiff.ome_metadata else None
+    except ElementTree.ParseError:
+        return None
 
-    def nanometres(channel: dict[str, str], name: str) -> float | None:
-        length = micrometres(channel.get(name), channel.get(f"{name}Unit", "nm"))
-        return round(1000 * length, 6) if length else None
 
-    pixels, objective = first("Pixels"), first("Objective")
-    channels = [c.attrib for c in ome.iterfind("{*}Image[1]/{*}Pixels/{*}Channel")]
-    sides = {
-        axis: micrometres(pixels.get(key), pixels.get(f"{key}Unit", "um"))
-        for axis in "ZYX"
-        for key in [f"PhysicalSize{axis}"]
-    }
-    stated = {
-        "na": objective.get("LensNA"),
-        "immersion_index": first("ObjectiveSettings").get("RefractiveIndex")
-        or _IMMERSIONS.get(objective.get("Immersion", "")),
-        "wavelengths_nm": [nanometres(c, "EmissionWavelength") for c in channels],
-        "excitations_nm": [nanometres(c, "ExcitationWavelength") for c in channels],
-        "modality": "confocal"
-        if "Confocal" in first("Channel").get("AcquisitionMode", "")
-        else None,
-    }
-    optics = Optics()
-    for name, value in stated.items():
-        with suppress(InputError):
-            optics = optics.replace(**{name: value})
-    names = tuple(c.get("Name", "") for c in channels)
-    spacing = {axis: side for axis, side in sides.items() if side}
-    return Image(data, axes, spacing, optics, names if any(names) else ())
+def _check_plain(tiff: tifffile.TiffFile, is_chain_whole: bool, ome: Any) -> None:
+    """tifffile falls back on the pages that it finds when a description does not fit them."""
+    held, claimed = len(tiff.pages), (tiff.imagej_metadata or {}).get("images", 1)
+    if not is_chain_whole or not tiff.series or held < claimed:
+        raise ValueError("it is truncated or damaged, and some of its planes are missing")
+    if ome is not None or tiff.is_ome or tiff.is_imagej:
+        warn(
+            f"The description in {tiff.filename} is damaged or does not fit its planes, "
+            "so they are read as one plain stack. Check the axes and the voxel size."
+        )
+
+
+def _walk_pages(path: Path) -> bool:
+    """Whether the chain of page headers ends as it should. It refuses a loop or a huge tag."""
+    size, seen = path.stat().st_size, set[int]()
+    with path.open("rb") as file:
+
+        def take(layout: str) -> tuple[Any, ...]:
+            return struct.unpack(order + layout, file.read(struct.calcsize(order + layout)))
+
+        magic = file.read(4)
+        if magic not in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+            raise ValueError(
+                "it is not a TIFF file. TIFF, OME-Zarr, ND2, CZI, LIF, DeltaVision and PNG "
+                "can be opened, each under its usual ending"
+            )
+        order = "<" if magic[:2] == b"II" else ">"
+        count, pointer, tag = ("Q", "Q", "HHQ8x") if b"+" in magic else ("H", "I", "HHI4x")
+        try:
+            [offset] = take("4xQ" if b"+" in magic else "I")
+            while 0 < offset < size:
+                if offset in seen:
+                    raise ValueError("it is damaged: its list of pages runs in a circle")
+                seen.add(offset)
+                check_limit(len(seen), 2 * MOST_PLANES, "pages")
+                file.seek(offset)
+                [tags] = take(count)
+                entries = file.read(min(tags, 4096) * struct.calcsize(order + tag))
+                for _, kind, length in struct.iter_unpack(order + tag, entries):
+                    if (claimed := length * _BYTES_OF_TAG_TYPE.get(kind, 1)) <= size:
+                        check_limit(claimed, MOST_METADATA_BYTES, "bytes of metadata")
+                [offset] = take(pointer)
+        except struct.error:
+            return False
+    return bool(offset == 0)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import tifffile
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.io.layout import blocks, sizes_of, transposed
 from napari_sparse_deconv.io.note import NOTE_KEY, note_for
-from napari_sparse_deconv.io.ome_xml import PIXEL_TYPES, ome_xml_for
+from napari_sparse_deconv.io.ome_xml import PIXEL_TYPES, ome_xml_for, printable
 from napari_sparse_deconv.io.recipe import Recipe
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
@@ -57,6 +58,10 @@ def write_imagej_tiff(path: Path, image: Image, recipe: Recipe | None) -> None:
         metadata |= {f"{a.lower()}unit": units[a] for a in "ZY" if units[a] != units["X"]}
     if "Z" in spacing:
         metadata["spacing"] = spacing["Z"]
+    pages = math.prod(shape[:3])
+    if len(image.channel_names) == image.channel_count:
+        metadata["Labels"] = [printable(name) for name in image.channel_names] * (pages // shape[2])
+    size = math.prod(shape) * dtype.itemsize + 2 * len(note) + pages * _BYTES_FOR_PAGE_HEADER
     with tifffile.TiffWriter(path, imagej=True) as tiff:
         tiff.write(
             _stream(image, "PTZCSYX", dtype),
@@ -66,9 +71,7 @@ def write_imagej_tiff(path: Path, image: Image, recipe: Recipe | None) -> None:
             resolution=(1 / spacing.get("X", 1), 1 / spacing.get("Y", 1)),
             metadata=metadata,
             # Past 4 GB, ImageJ itself writes a header for the first plane alone.
-            truncate=(math.prod(shape) * dtype.itemsize + len(note) * 2)
-            + math.prod(shape[:3]) * _BYTES_FOR_PAGE_HEADER
-            > _CLASSIC_TIFF_BYTES,
+            truncate=size > _CLASSIC_TIFF_BYTES,
         )
 
 
@@ -79,6 +82,6 @@ def _stored_type(image: Image, types: tuple[str, ...], widest: str = "float64") 
     return np.dtype(own.name if own.name in types else next(wide_enough, widest))
 
 
-def _stream(image: Image, order: str, dtype: np.dtype) -> Any:
+def _stream(image: Image, order: str, dtype: np.dtype) -> Iterator[bytes]:
     for _, block in blocks(image, order):
         yield np.ascontiguousarray(transposed(block, image.axes, order), dtype).tobytes()

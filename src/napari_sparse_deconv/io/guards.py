@@ -1,0 +1,58 @@
+"""Calling other people's decoders: their failures name the file, and their logs stay quiet."""
+
+import importlib
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+from napari_sparse_deconv.image.errors import InputError
+
+_complaints: ContextVar[list[str] | None] = ContextVar("complaints", default=None)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Whatever goes wrong in the block becomes an `InputError` that starts with `path`."""
+    try:
+        with complaints():
+            yield
+    except Exception as error:  # a damaged file can trip a decoder in any way
+        if isinstance(error, InputError) and str(error).startswith(str(path)):
+            raise
+        cause = str(getattr(error, "strerror", None) or error)[:400].rstrip(".")
+        if not cause or not isinstance(error, OSError | ValueError):
+            cause = f"it is damaged, or of a kind that is not supported ({error!r:.200})"
+        raise InputError(f"{path} cannot be read as an image: {cause}.", "image") from error
+
+
+@contextmanager
+def complaints() -> Iterator[list[str]]:
+    """What the decoders would have logged on this thread. Other callers' logs are untouched."""
+    for name in ("tifffile", "czifile", "liffile", "imagecodecs"):
+        logging.getLogger(name).addFilter(_hold_back)
+    heard: list[str] = []
+    token = _complaints.set(heard)
+    try:
+        yield heard
+    finally:
+        _complaints.reset(token)
+
+
+def vendor_library(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise ValueError(
+            f"its format needs the package {name}, from the extra 'formats'. "
+            f"Install it with: pip install {name}"
+        ) from None
+
+
+def _hold_back(record: logging.LogRecord) -> bool:
+    heard = _complaints.get()
+    if heard is not None and record.levelno >= logging.WARNING:
+        heard.append(record.getMessage())
+    return heard is None

@@ -1,0 +1,71 @@
+"""What a reader finds in a file, before any voxel is read."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from napari_sparse_deconv.image.image import Array, Shape
+from napari_sparse_deconv.image.optics import Optics
+
+Region: TypeAlias = tuple[slice, ...]  # a start and a stop along every axis
+Choose: TypeAlias = Callable[[Sequence[str]], int]  # given the scenes' names, picks one
+
+
+@dataclass(frozen=True)
+class Scene:
+    """One image in a file.
+
+    Attributes
+    ----------
+    axes
+        Letters that `Image` does not know stand for axes that the file leaves unnamed.
+    read
+        Opens the file, reads a region and closes it. It must pickle, to reach a cluster.
+    piece
+        The lengths, along the last axes, of what can only be read whole.
+    note
+        Our own note, if we wrote the file.
+    """
+
+    axes: str
+    shape: Shape
+    dtype: np.dtype
+    read: Callable[[Region], Array]
+    piece: Shape = ()
+    spacing: Mapping[str, float] = field(default_factory=dict)
+    optics: Optics = field(default_factory=Optics)
+    channel_names: tuple[str, ...] = ()
+    note: dict[str, Any] = field(default_factory=dict)
+
+
+Reader: TypeAlias = Callable[[Path, Choose], Scene]
+
+
+def shape_of(region: Region) -> Shape:
+    return tuple(span.stop - span.start for span in region)
+
+
+def whole(shape: Sequence[int]) -> Region:
+    return tuple(slice(0, size) for size in shape)
+
+
+def from_frames(
+    region: Region, outer: Shape, dtype: np.dtype, read_frame: Callable[[int, Region], Array]
+) -> Array:
+    """A region of an image whose frames are numbered along its `outer` axes, the last fastest."""
+    voxels = np.empty(shape_of(region), dtype.newbyteorder("="))
+    for at in np.ndindex(voxels.shape[: len(outer)]):
+        number = 0
+        for size, span, step in zip(outer, region, at, strict=False):
+            number = number * size + span.start + step
+        voxels[at] = read_frame(number, region[len(outer) :])
+    return voxels
+
+
+def read_raw(path: Path, offset: int, shape: Shape, dtype: np.dtype, region: Region) -> Array:
+    """A region of an array that is stored as it lies in memory."""
+    stored = np.memmap(path, dtype, "r", offset, shape)
+    return np.array(stored[region], dtype.newbyteorder("="))
