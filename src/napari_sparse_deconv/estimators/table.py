@@ -8,6 +8,15 @@ from napari_sparse_deconv.estimators.auto import Auto
 from napari_sparse_deconv.estimators.method import Method
 from napari_sparse_deconv.estimators.richardson_lucy import RichardsonLucy
 from napari_sparse_deconv.estimators.sgp import Sgp
+from napari_sparse_deconv.estimators.sparse.h_sure import HSure
+from napari_sparse_deconv.estimators.sparse.hybrid import Hybrid
+from napari_sparse_deconv.estimators.sparse.landweber import Landweber
+from napari_sparse_deconv.estimators.sparse.lasso_sure import LassoSure
+from napari_sparse_deconv.estimators.sparse.map1 import Map1
+from napari_sparse_deconv.estimators.sparse.map2 import Map2
+from napari_sparse_deconv.estimators.sparse.sbl import Sbl
+from napari_sparse_deconv.estimators.sparse.stomp import Stomp
+from napari_sparse_deconv.estimators.sparse.subset import Subset
 from napari_sparse_deconv.estimators.spectral import TikhonovFilter, Tsvd
 from napari_sparse_deconv.image.settings import build_named
 
@@ -19,6 +28,15 @@ METHODS: dict[str, type[Method]] = {
         RichardsonLucy,
         TikhonovFilter,
         Tsvd,
+        Subset,
+        LassoSure,
+        HSure,
+        Map2,
+        Map1,
+        Hybrid,
+        Landweber,
+        Sbl,
+        Stomp,
     )
 }
 

@@ -1,0 +1,168 @@
+"""H'H on a few voxels, as a sparse matrix, so that small steps need no transform.
+
+Columns are cut to the kernel's core. For a compact PSF that changes nothing; for a wide one the
+matrix is a model of the true curvature, and the solvers correct it with true correlations.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse, spatial
+
+from napari_sparse_deconv.estimators.sparse.system import System
+from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.operators.fusing import compiled
+from napari_sparse_deconv.operators.threads import in_parallel, spans
+
+_PAIRS_PER_SPAN = 4096
+_PAIRS_AT_LEAST, _PAIRS_PER_VOXEL, _PAIRS_AT_MOST = 3e6, 6, 4e7
+
+
+class TooDenseError(Exception):
+    """So many points overlap that the specimen cannot be called sparse."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of some voxels.
+
+    `flatness` is each one's correlation with a flat background.
+    """
+
+    system: System
+    voxels: Array
+    places: Array
+    norms: Array
+    flatness: Array
+
+    @classmethod
+    def at(cls, system: System, voxels: Array) -> Self:
+        places, each = system.places(voxels), np.arange(len(voxels))
+        energies = _products(system, system.core, places, places, each, each)
+        norms = np.sqrt(np.where(energies > 0, energies, 1))
+        flatness = np.zeros(len(voxels))
+        if system.baseline is not None:
+            flat = np.ones_like(system.core)
+            sums = _products(system, flat, places, places, each, each)
+            flatness = sums / norms / system.baseline.norm
+        return cls(system, voxels, places, norms, flatness)
+
+    def __len__(self) -> int:
+        return len(self.voxels)
+
+    def __getitem__(self, which: Array | list[int] | slice) -> "Columns":
+        return Columns(self.system, *(values[which] for values in self._arrays()))
+
+    def __add__(self, other: "Columns") -> "Columns":
+        both = zip(self._arrays(), other._arrays(), strict=True)
+        return Columns(self.system, *map(np.concatenate, both))
+
+    def overlaps(self, other: "Columns") -> sparse.csr_array:
+        """The product of each of these columns with each of the other's."""
+        pairs = self._tree().sparse_distance_matrix(other._tree(), 1, np.inf, output_type="ndarray")
+        rows, columns = pairs["i"].astype(np.int32), pairs["j"].astype(np.int32)
+        if other is self:
+            rows, columns = rows[rows < columns], columns[rows < columns]
+        values = self._products(other, rows, columns)
+        matrix = sparse.csr_array((values, (rows, columns)), (len(self), len(other)))
+        return matrix + matrix.T + sparse.eye_array(len(self)) if other is self else matrix
+
+    def dense_overlaps(self, other: "Columns") -> Array:
+        """As `overlaps`, for so few columns that a search tree would not pay."""
+        distances = np.abs(self.places[:, np.newaxis] - other.places)
+        rows, columns = np.nonzero((distances < self.system.core.shape).all(axis=2))
+        matrix = np.zeros((len(self), len(other)))
+        matrix[rows, columns] = self._products(other, rows, columns)
+        return matrix
+
+    def near(self, other: "Columns") -> Array:
+        """Whether each of these columns reaches the box that holds the other's."""
+        low, high, width = (
+            other.places.min(axis=0),
+            other.places.max(axis=0),
+            self.system.core.shape,
+        )
+        return ((self.places > low - width) & (self.places < high + width)).all(axis=1)
+
+    def count_overlaps(self, other: "Columns") -> int:
+        return int(self._tree().count_neighbors(other._tree(), 1, np.inf))
+
+    def _products(self, other: "Columns", rows: Array, columns: Array) -> Array:
+        system = self.system
+        values = _products(system, system.core, self.places, other.places, rows, columns)
+        return values / (self.norms[rows] * other.norms[columns])
+
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.voxels, self.places, self.norms, self.flatness
+
+    def _tree(self) -> spatial.KDTree:
+        return spatial.KDTree(self.places / np.subtract(self.system.core.shape, 0.5))
+
+
+@dataclass(frozen=True)
+class Gram:
+    """The working set of a solver, and its columns' products."""
+
+    columns: Columns
+    matrix: sparse.csr_array
+
+    @classmethod
+    def empty(cls, system: System) -> Self:
+        return cls(Columns.at(system, np.empty(0, np.intp)), sparse.csr_array((0, 0)))
+
+    def only(self, keep: Array) -> "Gram":
+        return self if keep.all() else Gram(self.columns[keep], self.matrix[keep][:, keep])
+
+    def extended(self, voxels: Array) -> "Gram":
+        """With these voxels after the present ones."""
+        if not len(voxels):
+            return self
+        system = self.columns.system
+        new = Columns.at(system, voxels)
+        pairs = self.matrix.nnz + 2 * new.count_overlaps(self.columns) + new.count_overlaps(new)
+        if pairs > min(_PAIRS_AT_LEAST + _PAIRS_PER_VOXEL * system.count, _PAIRS_AT_MOST):
+            raise TooDenseError
+        across = new.overlaps(self.columns)
+        blocks = [[self.matrix, across.T.tocsr()], [across, new.overlaps(new).tocsr()]]
+        return Gram(self.columns + new, sparse.block_array(blocks, format="csr"))
+
+
+def _products(
+    system: System, other_core: Array, places: Array, others: Array, rows: Array, columns: Array
+) -> Array:
+    out = np.empty(len(rows))
+
+    def fill(span: slice) -> None:
+        first, second = places[rows[span]], others[columns[span]]
+        _weighted_products(system.weights, system.core, other_core, first, second, out[span])
+
+    in_parallel(fill, spans(len(rows), _PAIRS_PER_SPAN))
+    return out
+
+
+@compiled
+def _weighted_products(
+    weights: Array, core: Array, other_core: Array, places: Array, others: Array, out: Array
+) -> None:
+    """For each pair, the sum over the image of weights * core at one place * core at the other."""
+    depth, height, width = core.shape
+    flat_weights, flat_core, flat_other = weights.ravel(), core.ravel(), other_core.ravel()
+    for pair in range(len(out)):
+        z1, z2 = places[pair, 0] - depth // 2, others[pair, 0] - depth // 2
+        y1, y2 = places[pair, 1] - height // 2, others[pair, 1] - height // 2
+        x1, x2 = places[pair, 2] - width // 2, others[pair, 2] - width // 2
+        left = max(x1, x2, 0)
+        length = max(min(x1 + width, x2 + width, weights.shape[2]) - left, 0)
+        total = 0.0
+        for z in range(max(z1, z2, 0), min(z1 + depth, z2 + depth, weights.shape[0])):
+            for y in range(max(y1, y2, 0), min(y1 + height, y2 + height, weights.shape[1])):
+                # Unsigned indices spare numba its test for negative ones.
+                at = np.uint64((z * weights.shape[1] + y) * weights.shape[2] + left)
+                first = np.uint64(((z - z1) * height + y - y1) * width + left - x1)
+                second = np.uint64(((z - z2) * height + y - y2) * width + left - x2)
+                row = np.float32(0)
+                for x in range(np.uint64(length)):
+                    row += flat_weights[at + x] * flat_core[first + x] * flat_other[second + x]
+                total += row
+        out[pair] = total

@@ -1,0 +1,38 @@
+"""The hybrid estimator, with both thresholds chosen by SURE (Theorem 2)."""
+
+from typing import Annotated, ClassVar, Literal
+
+from napari_sparse_deconv.estimators.method import Steps
+from napari_sparse_deconv.estimators.problem import Problem
+from napari_sparse_deconv.estimators.sparse.lasso_sure import search_by_sure
+from napari_sparse_deconv.estimators.sparse.method import CUTOFF, Search, SparseMethod, Threshold
+from napari_sparse_deconv.estimators.sparse.thresholding import Fit, hybrid, lasso
+
+_CUTOFFS = (0.0, *(float(f"{0.1 * 1.3**step:.2g}") for step in range(19)))
+
+
+class HSure(SparseMethod):
+    """For crowded points, when the lasso leaves too many faint false ones."""
+
+    title: ClassVar[str] = "Hybrid (SURE)"
+    name: Literal["h-sure"] = "h-sure"
+    threshold: Threshold = None
+    cutoff: Annotated[float | None, CUTOFF] = None
+
+    def steps(self, problem: Problem) -> Steps:
+        """Two searches in turn: for the lasso's threshold, then for the cutoff."""
+        start = Fit.empty(self._system(problem))
+        if self.threshold is None:
+            threshold, start = yield from search_by_sure(self.replace(cutoff=0.0), start)
+        else:
+            threshold, start = yield from lasso(start, self.threshold)
+        method = self.replace(threshold=threshold)
+        search = Search(method, "cutoff", "SURE")
+        for cutoff in _CUTOFFS if self.cutoff is None else [self.cutoff]:
+            fit = (yield from hybrid(start, threshold, cutoff)) if cutoff else start
+            if self.cutoff is not None:
+                yield method._iterate(fit)
+                return
+            yield search.consider(cutoff, fit, fit.sure())
+            if search.is_past_minimum or not fit.points:
+                return

@@ -1,0 +1,41 @@
+"""The lasso, with its threshold chosen by Stein's unbiased risk estimate (Theorem 1)."""
+
+from collections.abc import Generator
+from typing import ClassVar, Literal
+
+from napari_sparse_deconv.estimators.method import Iterate, Searching, Steps
+from napari_sparse_deconv.estimators.problem import Problem
+from napari_sparse_deconv.estimators.sparse.method import Search, SparseMethod, Threshold
+from napari_sparse_deconv.estimators.sparse.thresholding import Fit, lasso, lasso_path
+
+
+class LassoSure(SparseMethod):
+    """For faint points that crowd each other: it misses few, but adds faint false ones."""
+
+    title: ClassVar[str] = "Lasso (SURE)"
+    name: Literal["lasso-sure"] = "lasso-sure"
+    threshold: Threshold = None
+
+    def steps(self, problem: Problem) -> Steps:
+        start = Fit.empty(self._system(problem))
+        if self.threshold is None:
+            yield from search_by_sure(self, start)
+        else:
+            threshold, fit = yield from lasso(start, self.threshold)
+            yield self.replace(threshold=threshold)._iterate(fit)
+
+
+def search_by_sure(
+    method: SparseMethod, start: Fit
+) -> Generator[Iterate | Searching, None, tuple[float, Fit]]:
+    """Lower the threshold until SURE has clearly passed its minimum."""
+    search = Search(method, "threshold", "SURE")
+    for step in lasso_path(start):
+        if isinstance(step, Searching):
+            yield step
+            continue
+        threshold, fit = step
+        yield search.consider(threshold, fit, fit.sure())
+        if search.is_past_minimum:
+            break
+    return search.value, search.fit

@@ -1,0 +1,57 @@
+"""Subset search by the extended Bayesian information criterion. It is not in the paper."""
+
+import math
+from typing import ClassVar, Literal
+
+from napari_sparse_deconv.estimators.method import Searching, Steps
+from napari_sparse_deconv.estimators.problem import Problem
+from napari_sparse_deconv.estimators.sparse.exchange import exchange
+from napari_sparse_deconv.estimators.sparse.method import Search, SparseMethod, Threshold
+from napari_sparse_deconv.estimators.sparse.system import System
+from napari_sparse_deconv.estimators.sparse.thresholding import Fit, lasso_path
+
+_FAR_TOO_CHEAP = 0.7  # of EBIC's own price for a point; the search ends below it
+
+
+class Subset(SparseMethod):
+    """The best choice for separate spots, beads or molecules: few false points, true brightness."""
+
+    title: ClassVar[str] = "Subset search"
+    citation: ClassVar[str] = "Chen and Chen 2008"
+    name: Literal["subset"] = "subset"
+    threshold: Threshold = None
+
+    def steps(self, problem: Problem) -> Steps:
+        """At each threshold, refine the lasso's support at a price of threshold² for a point."""
+        system, search = self._system(problem), Search(self, "threshold", "EBIC")
+        fit = Fit.empty(system)
+        for step in lasso_path(fit, self.threshold):
+            if isinstance(step, Searching):
+                yield step
+                continue
+            threshold, start = step
+            price = threshold**2
+            trial = yield from exchange(start, price)
+            is_new = set(trial.voxels.tolist()) != set(fit.voxels.tolist())
+            if is_new and trial.squares + price * trial.points < fit.squares + price * fit.points:
+                fit = trial
+            if self.threshold is None:
+                fair = _penalty(system, fit.points + 1) - _penalty(system, fit.points)
+                # Of thresholds with one solution, the fair one will suit other images best.
+                yield search.consider(threshold, fit, ebic(fit), wins_ties=price >= fair)
+                if price < _FAR_TOO_CHEAP * fair:
+                    return
+        if self.threshold is not None:
+            yield self.replace(threshold=threshold)._iterate(fit)
+
+
+def ebic(fit: Fit) -> float:
+    return fit.squares + _penalty(fit.system, fit.points)
+
+
+def _penalty(system: System, points: int) -> float:
+    """k ln N + 2 ln C(M, k)."""
+    voxels = system.candidates
+    chosen = min(points, voxels // 2)  # beyond half, more points must not come cheaper
+    choices = math.lgamma(voxels + 1) - math.lgamma(chosen + 1) - math.lgamma(voxels - chosen + 1)
+    return points * math.log(system.count) + 2 * choices
