@@ -6,6 +6,7 @@ from collections.abc import Generator
 from typing import ClassVar, Literal
 
 import numpy as np
+from pydantic import Field
 from scipy import ndimage
 
 from napari_sparse_deconv.estimators.method import Iterate, Method, Searching, Steps
@@ -16,6 +17,7 @@ from napari_sparse_deconv.image.image import Array
 _STRONGEST = 0.9
 _WEAKEST = 1e-2  # of the mean power; any less amplifies the seams of the margin
 _BISECTIONS = 8
+_RUNGS = 9
 
 
 class SpectralFilter(Method):
@@ -31,13 +33,14 @@ class SpectralFilter(Method):
 
     def steps(self, problem: Problem) -> Steps:
         spectrum = _Spectrum(problem)
-        strength = self.strength or (yield from self._by_discrepancy(spectrum))
+        strength = self.strength or (yield from self._chosen_strength(spectrum))
         inverse = self._inverse(spectrum.power, strength)
         estimate = spectrum.filtered(problem.blur.transfer.conj() * inverse)
         yield Iterate(estimate, spectrum.misfit(inverse), self.replace(strength=strength))
 
-    def _by_discrepancy(self, spectrum: "_Spectrum") -> Generator[Searching, None, float]:
-        weak, strong = _WEAKEST * float(spectrum.power.mean()), _STRONGEST
+    def _chosen_strength(self, spectrum: "_Spectrum") -> Generator[Searching, None, float]:
+        """By the discrepancy principle: the strongest that leaves only noise unexplained."""
+        weak, strong = spectrum.strength_range()
         for _ in range(_BISECTIONS):
             yield Searching("Choosing the strength")
             strength = math.sqrt(weak * strong)
@@ -53,10 +56,30 @@ class TikhonovFilter(SpectralFilter):
 
     title: ClassVar[str] = "Tikhonov filter"
     name: Literal["tikhonov"] = "tikhonov"
+    choice: Literal["discrepancy", "gcv"] = Field(
+        default="discrepancy",
+        title="Choose strength by",
+        description="Where no strength is given: leave only the camera's noise unexplained "
+        "(discrepancy), or best predict each voxel from the others (gcv, generalised "
+        "cross-validation), which needs no noise level but gives a grainier result.",
+    )
 
     @staticmethod
     def _inverse(power: Array, strength: float) -> Array:
         return 1 / (power + strength)
+
+    def _chosen_strength(self, spectrum: "_Spectrum") -> Generator[Searching, None, float]:
+        if self.choice == "discrepancy":
+            return (yield from super()._chosen_strength(spectrum))
+        weak, strong = spectrum.strength_range()
+        for _ in range(2):  # a coarse ladder, then a fine one around its best rung
+            ladder, scores = np.geomspace(weak, strong, _RUNGS).tolist(), []
+            for strength in ladder:
+                yield Searching("Choosing the strength")
+                scores.append(spectrum.cross_validation(self._inverse(spectrum.power, strength)))
+            best = int(np.argmin(scores))
+            weak, strong = ladder[max(best - 1, 0)], ladder[min(best + 1, _RUNGS - 1)]
+        return ladder[best]
 
 
 class Tsvd(SpectralFilter):
@@ -79,6 +102,9 @@ class _Spectrum:
         self._values = problem.blur.fourier.forward(extend(filled(self._signal), problem.blur.grid))
         self.power = np.abs(problem.blur.transfer) ** 2
 
+    def strength_range(self) -> tuple[float, float]:
+        return _WEAKEST * float(self.power.mean()), _STRONGEST
+
     def filtered(self, transfer: Array) -> Array:
         out = np.empty(self._problem.shape, np.float32)
         return self._problem.blur.fourier.inverse(self._values * transfer, out)
@@ -88,6 +114,11 @@ class _Spectrum:
         residual = self.filtered(self.power * inverse) - self._signal
         total = float(np.nansum(residual**2, dtype=np.float64))
         return total / problem.count / (problem.level + problem.background)
+
+    def cross_validation(self, inverse: Array) -> float:
+        """The misfit, charged for the weight that each voxel has in its own prediction."""
+        own = self._problem.blur.fourier.inverse(self.power * inverse, np.empty((1, 1, 1)))
+        return self.misfit(inverse) / max(1 - own.item(), 1e-6) ** 2
 
 
 def filled(volume: Array) -> Array:

@@ -1,0 +1,169 @@
+"""Do the error bars hold, and what do they cost?
+
+    python benchmarks/uncertainty.py speed     # gmrf and auto, each against a peer
+    python benchmarks/uncertainty.py paper     # the experiment of Bardsley, Howard and Nagy
+    python benchmarks/uncertainty.py planes    # coverage on scenes.plane()
+    python benchmarks/uncertainty.py volumes   # coverage on the four 3-D scenes
+
+`--shape 32,128,128` shrinks the 3-D scenes, and `--seed` picks others.
+"""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+from scipy import fft, ndimage
+
+import napari_sparse_deconv as nsd
+import scenes
+from measure import PeakMemory, in_fresh_process, seconds
+from napari_sparse_deconv.pipeline.job import plan
+from napari_sparse_deconv.pipeline.sampling import sample
+from napari_sparse_deconv.posterior.auto import AutoPosterior
+from napari_sparse_deconv.posterior.gmrf import Gmrf
+
+PAPERS_CHAINS = Gmrf(chains=5, length=400, doublings=0)
+REGION_SIDES = (8, 16, 32)
+
+
+def papers_problem(seed):
+    """The middle 128 x 128 of a blurred 256 x 256 image with 2% noise, its PSF and precision."""
+    line = np.exp(-0.5 * (np.arange(-10, 11) / 2) ** 2)
+    psf = np.outer(line, line) / line.sum() ** 2
+    blurred = ndimage.convolve(scenes.plane("cells", seed).truth, psf, mode="wrap")[64:192, 64:192]
+    sigma = 0.02 * np.sqrt(np.mean(blurred**2))
+    return blurred + np.random.default_rng(seed).normal(0, sigma, blurred.shape), psf, sigma**-2
+
+
+def plain_gibbs(image, psf, chains=5, length=400):
+    """The paper's algorithm as it is written: back to pixels for the specimen and its blur."""
+    rng, size, impulse = np.random.default_rng(0), image.size, np.zeros(image.shape)
+    impulse[0, 0] = 1
+    data, unit = fft.dctn(image, norm="ortho"), fft.dctn(impulse)
+    blur = fft.dctn(ndimage.convolve(impulse, psf, mode="reflect")) / unit
+    laplacian = fft.dctn(-ndimage.laplace(impulse, mode="reflect")) / unit
+    total, squares = np.zeros(image.shape), np.zeros(image.shape)
+    for _ in range(chains):
+        noise, prior = rng.uniform(5, 10), rng.uniform(0, 0.5)
+        for step in range(length):
+            precision = noise * blur**2 + prior * laplacian
+            drawn = noise * blur * data + np.sqrt(precision) * rng.standard_normal(image.shape)
+            drawn /= precision
+            specimen = fft.idctn(drawn, norm="ortho")
+            misfit = np.sum((fft.idctn(blur * drawn, norm="ortho") - image) ** 2)
+            roughness = sum(np.sum(np.diff(specimen, axis=axis) ** 2) for axis in (0, 1))
+            noise = rng.gamma(size / 2 + 1) / (misfit / 2 + 1e-4)
+            prior = rng.gamma((size - 1) / 2 + 1) / (roughness / 2 + 1e-4)
+            if step >= length // 2:
+                total += specimen
+                squares += specimen**2
+    count = chains * (length - length // 2)
+    return total / count, np.sqrt(squares / count - (total / count) ** 2)
+
+
+def paper(options):
+    print("| Edges | Interval holds the noise precision | Median estimate / truth | Worst R-hat |")
+    problems = [papers_problem(options.seed + draw) for draw in range(20)]
+    for boundary in ("neumann", "periodic"):
+        held, ratios, worst = 0, [], 1.0
+        for seed, (image, psf, precision) in enumerate(problems):
+            found = nsd.sample_posterior(image, psf, PAPERS_CHAINS.replace(boundary=boundary), seed)
+            low, high = found.traces["noise_precision"].interval()
+            held += low <= precision <= high
+            ratios.append(found.traces["noise_precision"].values.mean() / precision)
+            worst = max(worst, *(trace.r_hat for trace in found.traces.values()))
+        print(f"| {boundary} | {held} of 20 | {np.median(ratios):.3f} | {worst:.3f} |", flush=True)
+
+
+def coverage(posterior, truth):
+    """Table cells: all voxels, the brightest tenth, the score, and totals of squares or cubes."""
+    low, high = posterior.interval(0.95)
+    held = (low <= truth) & (truth <= high)
+    cells = [f"{held.mean():.1%}", f"{held[truth >= np.quantile(truth, 0.9)].mean():.1%}"]
+    cells.append(f"{scenes.interval_score(low, high, truth):.2f}")
+    for side in REGION_SIDES:
+        blocks = np.indices(truth.shape) // side
+        labels = 1 + np.ravel_multi_index(tuple(blocks), truth.shape)
+        totals = np.bincount(labels.ravel(), truth.ravel())
+        rows = posterior.region_totals(labels)
+        cells.append(f"{np.mean([row.low <= totals[row.region] <= row.high for row in rows]):.0%}")
+    return " | ".join(cells)
+
+
+def widened(psf, factor=1.1):
+    centre = np.array(psf.shape) // 2
+    wide = ndimage.affine_transform(psf, np.eye(psf.ndim) / factor, centre * (1 - 1 / factor))
+    return wide.clip(0) / wide.clip(0).sum()
+
+
+def planes(options):
+    print("| Scene | All | Brightest tenth | Score | Totals", *REGION_SIDES, "| gmrf's score |")
+    for specimen in scenes.SPECIMENS:
+        for peak, is_wide in ((100, False), (300, False), (1000, False), (300, True)):
+            scene = scenes.plane(specimen, options.seed, peak)
+            psf = widened(scene.psf) if is_wide else scene.psf
+            row = coverage(nsd.sample_posterior(scene.image, psf), scene.truth)
+            bounds = nsd.sample_posterior(scene.image, psf, Gmrf(length=100)).interval()
+            score = scenes.interval_score(*bounds, scene.truth)
+            print(
+                f"| {specimen}, {peak}{', wide PSF' * is_wide} | {row} | {score:.2f} |", flush=True
+            )
+
+
+def volumes(options):
+    print("| Scene | All | Brightest tenth | Score | Totals", *REGION_SIDES, "|")
+    for name in options.scenes or scenes.NAMES:
+        scene = scenes.make(name, options.seed, options.shape)
+        for psf, background, note in (
+            (scene.psf, None, ""),
+            (scene.psf, scene.background, ", background given"),
+            (widened(scene.psf), None, ", wide PSF"),
+        ):
+            found = nsd.sample_posterior(
+                scene.image, psf, spacing=scene.spacing, background=background
+            )
+            print(f"| {name}{note} | {coverage(found, scene.truth)} |", flush=True)
+
+
+def cost(scene, with_error_bars):
+    """Seconds to the first map and to the end, and the memory added."""
+    nsd.sample_posterior(scene.image[:8, :32, :32], scene.psf, AutoPosterior(samples=2))
+    first, started = None, time.perf_counter()
+    with PeakMemory() as peak:
+        if with_error_bars:
+            job = plan(scene.image, scene.psf, spacing=scene.spacing)
+            for item in sample(job, AutoPosterior(), seed=0):
+                if item.posterior and first is None:
+                    first = time.perf_counter() - started
+        else:
+            nsd.deconvolve(scene.image, scene.psf, spacing=scene.spacing)
+    return first, time.perf_counter() - started, peak.bytes
+
+
+def speed(options):
+    image, psf, _ = papers_problem(options.seed)
+    ours = seconds(lambda: nsd.sample_posterior(image, psf, PAPERS_CHAINS))
+    print(f"gmrf over a plain sampler: {ours / seconds(lambda: plain_gibbs(image, psf)):.2f}")
+    for name in options.scenes or ["confocal-cells"]:
+        scene = scenes.make(name, options.seed, options.shape)
+        _, restoring, memory = in_fresh_process(cost, scene, False)
+        first, whole, most = in_fresh_process(cost, scene, True)
+        print(
+            f"auto over deconvolve on {name}: first map {first / restoring:.1f}, "
+            f"end {whole / restoring:.1f}, memory {most / memory:.2f}"
+        )
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (speed, paper, planes, volumes)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=tables, nargs="?", default="speed")
+    parser.add_argument("--scenes", nargs="*", choices=scenes.NAMES)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--shape", type=lambda text: tuple(map(int, text.split(","))), default=(48, 256, 256)
+    )
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", nsd.InputWarning)
+    tables[arguments.table](arguments)
