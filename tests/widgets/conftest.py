@@ -4,6 +4,14 @@ from npe2 import PluginManager, PluginManifest
 PLUGIN = "napari-sparse-deconv"
 
 
+@pytest.fixture(autouse=True)
+def memory_path(monkeypatch, tmp_path):
+    """Where the dock remembers its settings: never the user's own file, nor another test's."""
+    path = tmp_path / "remembered" / "recipe.json"
+    monkeypatch.setattr("napari_sparse_deconv.widgets.recipe_panel.memory_path", lambda: path)
+    return path
+
+
 @pytest.fixture
 def viewer(make_napari_viewer):
     plugins = PluginManager.instance()
@@ -14,7 +22,7 @@ def viewer(make_napari_viewer):
 
 @pytest.fixture
 def open_dock(viewer, qtbot):
-    """Open a dock through the manifest. Its worker has ended before the test does."""
+    """Open a dock through the manifest. Its workers have ended before the test does."""
     docks = []
 
     def open_dock(title):
@@ -22,9 +30,10 @@ def open_dock(viewer, qtbot):
         return docks[-1]
 
     yield open_dock
+    runners = [runner for dock in docks for runner in dock.runners]
     for dock in docks:
-        dock.runner.abandon()
-        qtbot.waitUntil(lambda dock=dock: not dock.runner.is_running, timeout=120_000)
+        dock.on_close()
+    qtbot.waitUntil(lambda: not any(runner.is_running for runner in runners), timeout=120_000)
 
 
 @pytest.fixture

@@ -36,6 +36,11 @@ class Plot(Container):
         self._restyle()
         self.native.layout().addWidget(self.canvas)
 
+    def redraw(self) -> None:
+        """Show changes that were made to the figure."""
+        if self.canvas is not None:
+            self.canvas.draw_idle()
+
     def erase(self) -> None:
         if self.canvas is not None:
             self.native.layout().removeWidget(self.canvas)

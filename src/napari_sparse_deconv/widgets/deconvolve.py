@@ -1,54 +1,40 @@
 """The dock "Deconvolve"."""
 
+import math
 import time
 from collections.abc import Generator
-from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import napari
 import numpy as np
 from magicgui.widgets import ComboBox
 
-from napari_sparse_deconv.estimators.stopping import Record
-from napari_sparse_deconv.image.image import Image
+from napari_sparse_deconv.image.image import CHANNEL_AXES, Image
+from napari_sparse_deconv.image.settings import settings_of
 from napari_sparse_deconv.io.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.pipeline.job import Job, plan
 from napari_sparse_deconv.pipeline.results import Step
-from napari_sparse_deconv.pipeline.run import run
 from napari_sparse_deconv.pipeline.summary import summarise
-from napari_sparse_deconv.plots.convergence import convergence_plot
+from napari_sparse_deconv.pipeline.watch import Progress, WatchedRun
+from napari_sparse_deconv.plots.convergence import ConvergencePlot
+from napari_sparse_deconv.psf.kernel import psf_for_channel
 from napari_sparse_deconv.widgets.canvas import Plot
 from napari_sparse_deconv.widgets.dock import Dock
-from napari_sparse_deconv.widgets.forms import Field, Fold, SettingsForm
+from napari_sparse_deconv.widgets.forms import Field, Fold, Sentence, SettingsForm
 from napari_sparse_deconv.widgets.image_input import ImageInput
-from napari_sparse_deconv.widgets.layers import METADATA_KEY, LiveLayer, Overlay
+from napari_sparse_deconv.widgets.layers import METADATA_KEY, LiveLayer, Overlay, origin_of
 from napari_sparse_deconv.widgets.method_input import MethodInput
+from napari_sparse_deconv.widgets.preview import PreviewPanel
 from napari_sparse_deconv.widgets.psf_input import PsfInput
+from napari_sparse_deconv.widgets.recipe_panel import RecipePanel, remember, remembered
+from napari_sparse_deconv.widgets.result_panel import Finished, ResultPanel
+from napari_sparse_deconv.widgets.sweep import SweepPanel
+from napari_sparse_deconv.widgets.target import Target
 from napari_sparse_deconv.widgets.worker import Outcome, Task
 
 _ALL_CHANNELS = -1
 _SECONDS_BETWEEN_PLOTS = 0.7
-
-
-@dataclass(frozen=True)
-class Progress:
-    """A run so far: its latest step, and the history of that step's part."""
-
-    activity: str
-    step: Step | None = None
-    history: tuple[Record, ...] = ()
-
-
-def progress_of(job: Job) -> Generator[Progress, None, None]:
-    progress = Progress("")
-    for event in run(job):
-        if isinstance(event, Step):
-            history = (*(progress.history if event.iteration > 1 else ()), event.record)
-            part = f"Part {event.part + 1} of {event.parts}, i" if event.parts > 1 else "I"
-            progress = Progress(f"{part}teration {event.iteration}", event, history)
-        else:
-            progress = replace(progress, activity=f"{event.activity}…")
-        yield progress
 
 
 class DeconvolveDock(Dock):
@@ -62,93 +48,216 @@ class DeconvolveDock(Dock):
         self.psf = PsfInput(self.viewer)
         self.method = MethodInput()
         self.overrides = SettingsForm(ChannelRecipe)
+        self._recipe_note = Sentence()
         self.plot = Plot(self.viewer)
-        self.body.extend(
-            [
-                self.source,
-                self._channel_field,
-                self.psf,
-                self.method,
-                self.controls,
-                self.plot,
-                Fold("Voxel size and axes", self.source.details),
-                Fold("Method and camera", self.method.details, self.overrides),
-            ]
-        )
-        self._plotted_at = 0.0
-        self._shown_step: Step | None = None
-        self.source.choice.changed.connect(self._follow_image)
-        self.source.axes.changed.connect(self._follow_image)
-        self.channel.changed.connect(self._suggest_optics)
+        self.preview = PreviewPanel(self, self._target)
+        self.sweep = SweepPanel(self, self.preview, self._target, self._adopt)
+        self.result = ResultPanel(self, self._target)
+        self.recipes = RecipePanel(self, self.recipe, self.use_recipe)
+        self.folds = {
+            title: Fold(title, *widgets)
+            for title, widgets in {
+                "Preview and sweep": (self.preview, self.sweep),
+                "Result: save, compare, copy": (self.result,),
+                "Voxel size and axes": (self.source.details,),
+                "Method and camera": (self.method.details, self.overrides),
+                "Recipe": (self.recipes,),
+            }.items()
+        }
+        above = (self.source, self._channel_field, self.psf, self.method, self._recipe_note)
+        self.body.extend([*above, self.controls, self.plot, *self.folds.values()])
+        self._loaded: Recipe | None = None  # holds what the form cannot, until the form changes
         self._followed: tuple[Any, str] | None = None
+        self._running: _Running | None = None
+        self.source.changed.connect(self._follow_image)
+        self.channel.changed.connect(self._follow_image)
+        self.psf.changed.connect(self.preview.follow_settings)
+        self.method.changed.connect(self._follow_form)
+        self.overrides.changed.connect(self._follow_form)
         self._follow_image()
+        if (earlier := remembered()) is not None:
+            self.method.use(earlier.method)
+            if earlier.psf is not None:
+                self.psf.recall(earlier.psf)
 
     def job(self) -> Job:
         """The image and the settings that the form shows."""
-        image = self.source.image()
-        channel = None if self.channel.value == _ALL_CHANNELS else self.channel.value
-        psf, method = self.psf.psf_for(image), self.method.method()
-        return plan(image, psf, channel=channel, method=method, **self.overrides.values())
+        return self._target().plan()
+
+    def overlay(self) -> Overlay:
+        """How to lay what is computed from `job` over its source."""
+        return Overlay.of(self.source.layer, self.source.image(), self._channel())
 
     def recipe(self) -> Recipe:
-        """The form, for other images."""
+        """The form, for other images. Without a PSF it leaves that to each file's optics."""
+        if self.psf.is_blank:
+            return self._settings()
         if self.source.found is not None:
             return self.job().recipe
-        psfs = self.psf.psf_for(Image(np.zeros((1, 1))))
-        entry = ChannelRecipe(method=self.method.method(), **self.overrides.values())
-        return Recipe(channels=tuple(entry.replace(psf=psf) for psf in psfs))
+        psf = self.psf.psf_for(Image(np.zeros((1, 1))))
+        psfs = psf if isinstance(psf, list | tuple) else [psf]
+        settings, nothing = self._settings(), Image(np.zeros((1, 1)))
+        entries = (
+            settings.for_channel(channel, len(psfs)).replace(psf=psf_for_channel(psf, nothing))
+            for channel, psf in enumerate(psfs)
+        )
+        return Recipe(channels=tuple(entries))
+
+    def use_recipe(self, recipe: Recipe) -> None:
+        """Show a recipe. Its voxel size serves only where the image has none."""
+        entries = recipe.channels
+        if self._channel_count() == 1 and self.psf.file_channel in range(len(entries)):
+            entries = (entries[self.psf.file_channel or 0],)
+        if models := [entry.psf for entry in entries if entry.psf is not None]:
+            self.psf.fill(models)
+        for axis, side in recipe.spacing.items():
+            if not self.source.sides[axis].value:
+                self.source.sides[axis].value = str(side)
+        entries = tuple(entry.replace(psf=None, origins={}) for entry in entries)
+        self.method.use(entries[0].method)
+        self.overrides.fill(dict(entries[0]))
+        differ = any(entry != entries[0] for entry in entries)
+        self._loaded = Recipe(channels=entries if differ else entries[:1])
+        if differ:
+            self._recipe_note.say(
+                "Each channel keeps its own method and camera from the recipe, until you change "
+                "one. Those of channel 0 are shown."
+            )
+        if any(getattr(entries[0], s.name) is not None for s in settings_of(ChannelRecipe)):
+            self.folds["Method and camera"].unfold()
 
     def task(self) -> Task:
-        job, source, whole = self.job(), self.source.layer, self.source.image()
-        channel = None if self.channel.value == _ALL_CHANNELS else self.channel.value
-        overlay = Overlay.of(source, whole, channel)
-        self._as_source = overlay.arrange
-        self._result = LiveLayer(self.viewer, f"{source.name} restored", **overlay.settings)
-        self._iterations = job.recipe.channels[0].iterations
-        self.plot.erase()
-        return lambda: progress_of(job)
+        target = self._target()
+        overlay = target.overlay
+        layer = LiveLayer(self.viewer, f"{target.source.name} restored", **overlay.settings)
+        return self._task_into(layer, target)
 
     def show_progress(self, item: Progress) -> None:
         self.status.say(item.activity)
-        if self._result.was_deleted:
-            self.stop()
-        if (step := item.step) is None or step is self._shown_step:
+        if (running := self._running) is None:
             return
-        self._shown_step = step
-        self._result.show(self._as_source(step.image))
-        self.show_fraction(step.fraction(self._iterations))
-        if time.monotonic() - self._plotted_at > _SECONDS_BETWEEN_PLOTS:
-            self.plot.draw(convergence_plot(item.history))
-            self._plotted_at = time.monotonic()
+        if running.layer.was_deleted:
+            self.stop()
+        if (step := item.step) is None or step is running.shown:
+            return
+        running.shown = step
+        running.layer.show(running.overlay.arrange(item.data), item.limits)
+        self.show_fraction(step.fraction())
+        if len(item.history) > 1 and time.monotonic() > running.plot_due:
+            running.plot_due = time.monotonic() + _SECONDS_BETWEEN_PLOTS
+            self._draw(item)
 
     def show_outcome(self, outcome: Outcome) -> None:
-        if outcome.last is None or (step := outcome.last.step) is None:
+        running, self._running = self._running, None
+        if running is None or outcome.last is None or (step := outcome.last.step) is None:
             self.status.say("Stopped before the first iteration.")
             return
-        self._plotted_at, self._shown_step = 0.0, None
-        self.show_progress(outcome.last)
-        self._shown_step = None
-        if self._result.layer is not None:
-            self._result.layer.metadata[METADATA_KEY]["recipe"] = step.recipe
-        ending = "Stopped" if outcome.stopped else "Done"
-        self.status.say(f"{ending}. {summarise(step.recipe)}")
+        running.layer.show(running.overlay.arrange(outcome.last.data), outcome.last.limits)
+        if len(outcome.last.history) > 1:
+            self._draw(outcome.last)
+        self.status.say(f"{'Stopped' if outcome.stopped else 'Done'}. {summarise(step.recipe)}")
+        if (layer := running.layer.layer) is None or running.layer.was_deleted:
+            return
+        layer.metadata[METADATA_KEY]["recipe"] = step.recipe
+        if layer.blending == "additive":  # or raw and restored would be summed on screen
+            running.target.source.visible = False
+        self._last_layer = running.layer
+        self.result.offer(
+            Finished(
+                running.target, running.run, step.recipe, outcome.last.data, outcome.stopped, layer
+            )
+        )
+
+    def show_error(self, error: Exception) -> None:
+        if not self.runner.is_running:
+            self._running = None
+        super().show_error(error)
+
+    def put_away(self) -> None:
+        self.preview.switch.value = False
+        self.sweep.discard()
+        self.result.offer(None)
+
+    def _task_into(self, layer: LiveLayer, target: Target) -> Task:
+        self.put_away()
+        self.plot.erase()
+        running = self._running = _Running(target, layer)
+        keep_iterates = self.result.keep_iterates.value
+
+        def reports() -> Generator[Progress, None, None]:
+            running.run = WatchedRun(target.plan(), keep_iterates=keep_iterates)
+            for report in running.run.reports():
+                if report.step is not None and not running.is_remembered:
+                    running.is_remembered = True
+                    remember(running.run.job.recipe.channels[0])
+                yield report
+
+        return reports
+
+    def _draw(self, progress: Progress) -> None:
+        if self.plot.canvas is None:
+            self._convergence = ConvergencePlot()
+            self.plot.draw(self._convergence.figure)
+        self._convergence.show(progress.history)
+        self.plot.redraw()
+
+    def _target(self) -> Target:
+        image, channel = self.source.image(), self._channel()
+        psf = None if self.psf.is_from_file(image) else self.psf.psf_for(image, channel)
+        settings = self._settings()
+        planning = partial(plan, image, psf, channel=channel, recipe=settings)
+        if self.source.has_typed_spacing:
+            planning = partial(planning, spacing=image.spacing)
+        return Target(self.source.layer, image, channel, planning, self.psf.path)
+
+    def _settings(self) -> Recipe:
+        """All but the PSF and the voxel size."""
+        if self._loaded is not None:
+            return self._loaded
+        entry = ChannelRecipe(method=self.method.method(), **self.overrides.values())
+        return Recipe(channels=(entry,))
+
+    def _adopt(self, entry: ChannelRecipe) -> None:
+        self.method.use(entry.method)
+        self.overrides.fill({"iterations": entry.iterations})
+
+    def _channel(self) -> int | None:
+        return None if self.channel.value == _ALL_CHANNELS else self.channel.value
+
+    def _channel_count(self) -> int:
+        image, axes = self.source.found, self.source.axes.value.strip().upper()
+        if image is None or len(axes) != len(image.shape):
+            return 1
+        return math.prod(
+            n for axis, n in zip(axes, image.shape, strict=True) if axis in CHANNEL_AXES
+        )
 
     def _channels(self, _: object) -> list[tuple[str, int]]:
-        image = self.source.found
-        axes = self.source.axes.value.upper()
-        count = 1
-        if image is not None and len(axes) == len(image.shape):
-            count = int(np.prod([n for a, n in zip(axes, image.shape, strict=True) if a in "CS"]))
+        count = self._channel_count()
         return [("All", _ALL_CHANNELS), *((str(n), n) for n in range(count if count > 1 else 0))]
 
+    def _follow_form(self) -> None:
+        self._loaded = None
+        self._recipe_note.say("")
+        self.preview.follow_settings()
+
     def _follow_image(self) -> None:
-        if self._followed == (now := (self.source.found, self.source.axes.value)):
-            return
-        self._followed = now
         self.channel.reset_choices()
         self._channel_field.native.setHidden(len(self.channel.choices) == 1)
-        self._suggest_optics()
+        if (image := self.source.found) is not None:
+            origin = origin_of(self.source.layer)
+            self.psf.file_channel = origin and origin.channel
+            self.psf.suggest(image.optics, self._channel() or 0, self._channel_count())
+        self.preview.follow_image()
 
-    def _suggest_optics(self) -> None:
-        if self.source.found is not None:
-            self.psf.suggest(self.source.found.optics, max(self.channel.value or 0, 0))
+
+class _Running:
+    """A run on its way into a layer."""
+
+    run: WatchedRun  # set by the worker, which plans the job
+
+    def __init__(self, target: Target, layer: LiveLayer) -> None:
+        self.target, self.layer, self.overlay = target, layer, target.overlay
+        self.shown: Step | None = None
+        self.plot_due = 0.0
+        self.is_remembered = False

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import napari
 from magicgui.widgets import Container, ProgressBar, PushButton, Widget
 from qtpy.QtCore import QEvent, QObject, Qt
-from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QWidget
+from qtpy.QtWidgets import QApplication, QFrame, QMainWindow, QScrollArea, QWidget
 from superqt import QCollapsible
 
 from napari_sparse_deconv.image.errors import InputError, doubts_to
@@ -50,12 +50,13 @@ class Dock(Container):
         self.native.layout().addWidget(self._scroll)
 
         self.runner = Runner()
+        self.runners = [self.runner]
         self.runner.progressed.connect(self.show_progress)
         self.runner.doubted.connect(self.show_doubt)
         self.runner.ended.connect(self._on_ended)
         self.run_button.changed.connect(self.run)
         self.stop_button.changed.connect(self.stop)
-        self._close_watch = _CloseWatch(self.native, self.on_close)
+        self._close_watch = _CloseWatch(self.native, self.on_close, self.put_away)
         _docks[id(self)] = self
 
     @classmethod
@@ -89,10 +90,25 @@ class Dock(Container):
     def stop(self) -> None:
         self.runner.stop()
 
-    def attempt(self, action: Callable[[], object]) -> None:
-        """Do what the user asked for, and show its errors and doubts in the dock."""
-        for sentence in (self.fault, self.doubts, *(field.fault for field in self._fields())):
+    def side_runner(
+        self, progressed: Callable[[Any], None], ended: Callable[[Outcome], None]
+    ) -> Runner:
+        """A runner for work beside Run's. Its doubts show in the dock, and it ends with it."""
+        self.runners.append(runner := Runner())
+        runner.progressed.connect(progressed)
+        runner.doubted.connect(self.show_doubt)
+        runner.ended.connect(ended)
+        return runner
+
+    def clear_faults(self) -> None:
+        for sentence in (self.fault, *(field.fault for field in self._fields())):
             sentence.say("")
+
+    def attempt(self, action: Callable[[], object], *, keep: bool = False) -> None:
+        """Do what the user asked for, and show its errors and doubts, or `keep` the old doubts."""
+        self.clear_faults()
+        if not keep:
+            self.doubts.say("")
         try:
             with doubts_to(self.show_doubt):
                 action()
@@ -122,8 +138,12 @@ class Dock(Container):
 
     def on_close(self) -> None:
         """The dock or its viewer is going away."""
-        self.runner.abandon()
+        for runner in self.runners:
+            runner.close()
         _docks.pop(id(self), None)
+
+    def put_away(self) -> None:
+        """Remove the layers that are of no use without the dock. Its viewer is still open."""
 
     def _is_for(self, field: Field, error: InputError) -> bool:
         return field.name == error.field and field.native.isVisibleTo(self.body.native)
@@ -167,11 +187,17 @@ def _scrolling(body: Widget) -> QScrollArea:
 
 
 class _CloseWatch(QObject):
-    """A dock's close button sends its content no close event: it only takes its parent away."""
+    """A dock's close button sends its content no close event: it only takes its parent away.
 
-    def __init__(self, widget: QWidget, on_close: Callable[[], None]) -> None:
+    A closed window is deleted only later, after frames that are already on their way.
+    """
+
+    def __init__(
+        self, widget: QWidget, on_close: Callable[[], None], on_removal: Callable[[], None]
+    ) -> None:
         super().__init__(widget)
-        self._on_close = on_close
+        self._on_close, self._on_removal = on_close, on_removal
+        self._is_closing = False
         widget.installEventFilter(self)
         widget.destroyed.connect(lambda: on_close())
         if application := QApplication.instance():
@@ -181,6 +207,14 @@ class _CloseWatch(QObject):
         self._on_close()
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
-        if event.type() == QEvent.Type.ParentChange and watched.parent() is None:
+        kind = event.type()
+        if isinstance(watched, QMainWindow):
+            self._is_closing |= kind == QEvent.Type.Close
+            if kind == QEvent.Type.Hide and self._is_closing and not event.spontaneous():
+                self._close()
+        elif kind == QEvent.Type.Show and isinstance(watched.window(), QMainWindow):
+            watched.window().installEventFilter(self)
+        elif kind == QEvent.Type.ParentChange and watched.parent() is None:
             self._close()
+            self._on_removal()
         return False

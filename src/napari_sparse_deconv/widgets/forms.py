@@ -1,10 +1,11 @@
 """Fields with a place for their error, and forms derived from settings classes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, Container, Label, LineEdit, Widget
+from magicgui.widgets import CheckBox, ComboBox, Container, Label, LineEdit, PushButton, Widget
 from qtpy.QtCore import Qt
+from qtpy.QtGui import QIcon
 from qtpy.QtWidgets import QComboBox, QSizePolicy
 from superqt import QCollapsible
 
@@ -12,7 +13,7 @@ from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.settings import Setting, Settings, settings_of
 
 ERROR_COLOUR, DOUBT_COLOUR = "#e5534b", "#c07c10"  # legible in both themes
-_TITLE_WIDTH = 135
+_TITLE_WIDTH = 150
 
 
 def column(*widgets: Widget) -> Container:
@@ -29,6 +30,12 @@ def _bare(container: Container) -> Container:
     return container
 
 
+def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
+    widget = PushButton(text=text, tooltip=tooltip)
+    widget.changed.connect(lambda: action())
+    return widget
+
+
 class Sentence(Label):
     """Wrapped plain text, hidden while it is empty."""
 
@@ -43,7 +50,8 @@ class Sentence(Label):
         self.say(text)
 
     def say(self, text: str) -> None:
-        self.value = text
+        with self.changed.blocked():  # it is no setting
+            self.value = text
         # Showing a widget that has no parent yet would open it as a window.
         if not text or self.native.parent() is not None:
             self.native.setHidden(not text)
@@ -59,6 +67,10 @@ class Field(Container):
         self.editor, self.fault = editor, Sentence(colour=ERROR_COLOUR)
         heading = Label(value=title, tooltip=tooltip)
         heading.native.setFixedWidth(_TITLE_WIDTH)
+        heading.native.setWordWrap(True)  # a long title must not lose its unit
+        heading.native.setTextFormat(Qt.TextFormat.PlainText)
+        if isinstance(editor, CheckBox):
+            editor.text = ""
         editor.tooltip = tooltip
         editor.native.setAccessibleName(title)
         if isinstance(editor.native, QComboBox):  # a long layer name must not widen the dock
@@ -77,13 +89,24 @@ class Fold(Container):
     def __init__(self, title: str, *widgets: Widget) -> None:
         super().__init__(labels=False)
         self.body = column(*widgets)
-        self._collapsible = QCollapsible(title)
+        self._collapsible = QCollapsible(title, expandedIcon=QIcon(), collapsedIcon=QIcon())
+        # Arrows in the text follow the theme; the icons would be black in the dark one.
+        self._collapsible.toggled.connect(self._point_arrow)
+        self._title = title
+        self._point_arrow(False)
         self._collapsible.layout().setContentsMargins(0, 0, 0, 0)
+        self._collapsible.content().layout().setContentsMargins(0, 0, 0, 6)
         self._collapsible.addWidget(self.body.native)
         _bare(self).native.layout().addWidget(self._collapsible)
 
     def unfold(self) -> None:
         self._collapsible.expand(animate=False)
+
+    def fold(self) -> None:
+        self._collapsible.collapse(animate=False)
+
+    def _point_arrow(self, is_open: bool) -> None:
+        self._collapsible.setText(f"{'▼' if is_open else '►'} {self._title}")
 
 
 class SettingsForm(Container):
@@ -108,11 +131,15 @@ class SettingsForm(Container):
         super().__init__(widgets=list(self.fields.values()), labels=False)
         _bare(self)
 
-    def values(self) -> dict[str, Any]:
-        """What is filled in. Blank fields are left out."""
-        values = {}
+    def typed(self) -> dict[str, Any]:
+        """What the editors hold, unchecked. `fill` takes it back."""
+        return {name: field.editor.value for name, field in self.fields.items()}
+
+    def values(self, typed: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """What is filled in, now or in an earlier `typed`. Blank fields are left out."""
+        values, typed = {}, self.typed() if typed is None else typed
         for name, setting in self._settings.items():
-            value = self.fields[name].editor.value
+            value = typed[name]
             if setting.kind in (int, float):
                 value = parse_number(value, setting.title, name)
             if value is not None:
@@ -126,8 +153,11 @@ class SettingsForm(Container):
     def fill(self, values: Mapping[str, Any]) -> None:
         """Show these values. None blanks a number; names that the form lacks are passed over."""
         for name in values.keys() & self.fields.keys():
-            is_number = self._settings[name].kind in (int, float)
-            self.fields[name].editor.value = _text(values[name]) if is_number else values[name]
+            self.fields[name].editor.value = text_of(values[name])
+
+    def reset(self, names: Iterable[str]) -> None:
+        """Show these settings' defaults."""
+        self.fill({name: self._settings[name].default for name in self.fields.keys() & names})
 
 
 def parse_number(text: str, title: str, field: str) -> float | None:
@@ -138,15 +168,18 @@ def parse_number(text: str, title: str, field: str) -> float | None:
         raise InputError(f"{title} is {text!r}, which is not a number.", field) from None
 
 
-def _text(number: float | None) -> str:
-    return "" if number is None else str(number).removesuffix(".0")
+def text_of(value: Any) -> Any:
+    """What an editor holds for a value: numbers as text, and nothing for None."""
+    if isinstance(value, bool | str):
+        return value
+    return "" if value is None else str(value).removesuffix(".0")
 
 
 def _editor(setting: Setting) -> Widget:
     if setting.choices:
         return ComboBox(choices=setting.choices, value=setting.default, name=setting.name)
     if setting.kind is bool:
-        return CheckBox(value=setting.default, text="", name=setting.name)
-    editor = LineEdit(value=_text(setting.default), name=setting.name)
+        return CheckBox(value=setting.default, name=setting.name)
+    editor = LineEdit(value=text_of(setting.default), name=setting.name)
     editor.native.setPlaceholderText("needed" if setting.required else "automatic")
     return editor

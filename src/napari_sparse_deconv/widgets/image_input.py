@@ -1,18 +1,32 @@
 """Choosing the image to work on, and saying what its file does not."""
 
+import weakref
 from pathlib import Path
 
 import napari
-from magicgui.widgets import ComboBox, Container, LineEdit, PushButton
+from magicgui.widgets import ComboBox, LineEdit, PushButton
 from napari.layers import Image as ImageLayer
 from napari.layers import Layer
 from qtpy.QtWidgets import QFileDialog, QSizePolicy
 
-from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.errors import InputError, doubts_to
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Image, as_image
-from napari_sparse_deconv.io.read import read_image
-from napari_sparse_deconv.widgets.forms import Field, column, parse_number, row
-from napari_sparse_deconv.widgets.layers import image_of, layer_data
+from napari_sparse_deconv.io.read import read_image, scene_names, stem_of
+from napari_sparse_deconv.widgets.forms import (
+    DOUBT_COLOUR,
+    Field,
+    Sentence,
+    button,
+    column,
+    parse_number,
+    row,
+)
+from napari_sparse_deconv.widgets.layers import image_of, is_aid, layer_data
+from napari_sparse_deconv.widgets.shared import SharedInput
+
+_LAYER_EVENTS = ("data", "scale", "units", "axis_labels")
+# What was typed for a layer comes back with it, in any dock.
+_typed: "weakref.WeakKeyDictionary[ImageLayer, dict[str, str]]" = weakref.WeakKeyDictionary()
 
 
 class LayerChoice(ComboBox):
@@ -20,7 +34,8 @@ class LayerChoice(ComboBox):
 
     def __init__(self, viewer: napari.Viewer, *kinds: type[Layer], name: str = "") -> None:
         def choices(_: object) -> list[tuple[str, Layer]]:
-            return [(layer.name, layer) for layer in viewer.layers if isinstance(layer, kinds)]
+            layers = (layer for layer in viewer.layers if isinstance(layer, kinds))
+            return [(layer.name, layer) for layer in layers if not is_aid(layer)]
 
         super().__init__(choices=choices, name=name)
         self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
@@ -31,19 +46,31 @@ class LayerChoice(ComboBox):
         self.reset_choices()
 
 
-class ImageInput(Container):
-    """An image layer with an Open button. `details` has its axes and voxel size, for a fold."""
+class ImageInput(SharedInput):
+    """An image layer with an Open button. `details` has its axes and voxel size, for a fold.
+
+    `changed` tells of all three. Inputs with the default title follow each other.
+    """
 
     def __init__(self, viewer: napari.Viewer, title: str = "Image") -> None:
-        self._viewer = viewer
         self.choice = LayerChoice(viewer, ImageLayer, name="image")
         self.open_button = PushButton(text="Open…", tooltip="Open a file with its voxel size.")
         self.open_button.max_width = 64
         self.field = Field("image", title, row(self.choice, self.open_button), "The layer to use.")
+        self.scene = ComboBox(choices=self._scene_choices, name="scene")
+        self._scene_field = Field(
+            "scene", "Scene", self.scene, "Open another of the file's scenes."
+        )
+        self._doubts = Sentence(colour=DOUBT_COLOUR)
         self.axes = LineEdit(name="axes")
         self.sides = {axis: LineEdit(name=f"spacing_{axis.lower()}") for axis in SPATIAL_AXES}
         for axis, editor in self.sides.items():
             editor.native.setPlaceholderText(axis.lower())
+        self.folder_button = button(
+            "Open a folder…",
+            "Open an OME-Zarr, or a folder with one file for each plane.",
+            self._ask_for_folder,
+        )
         self.details = column(
             Field(
                 "spacing",
@@ -58,16 +85,25 @@ class ImageInput(Container):
                 "One letter for each axis: T time, C channel, Z, Y, X. "
                 "Type TYX if the planes are time points.",
             ),
+            self.folder_button,
         )
-        super().__init__(widgets=[self.field], labels=False)
+        super().__init__(widgets=[self.field, self._scene_field, self._doubts], labels=False)
         self.margins = (0, 0, 0, 0)
+        self._viewer = viewer
         self.found: Image | None = None
         self._described: ImageLayer | None = None
+        self._editors = {"axes": self.axes, **self.sides}
+        self._opened: tuple[Path, list[ImageLayer]] | None = None
+        self._scene_field.native.setHidden(True)
         self.open_button.changed.connect(self._ask_for_file)
-        self.choice.changed.connect(self._describe)
-        if isinstance(viewer.layers.selection.active, ImageLayer):
-            self.choice.value = viewer.layers.selection.active
-        self._describe()
+        self.scene.native.activated.connect(self._open_scene)
+        self.choice.changed.connect(self._follow_choice, priority=1)
+        self.details.changed.connect(self._keep_typed)
+        if (active := viewer.layers.selection.active) in self.choice.choices:
+            self.choice.value = active
+        self._follow_choice()
+        if title == "Image":
+            self.share()
 
     @property
     def layer(self) -> ImageLayer:
@@ -75,43 +111,112 @@ class ImageInput(Container):
             raise InputError("There is no image. Open one first.", "image")
         return self.choice.value
 
+    @property
+    def has_typed_spacing(self) -> bool:
+        return any(self._typed_side(axis) is not None for axis in SPATIAL_AXES)
+
     def image(self) -> Image:
         """The chosen layer, with the axes and voxel size that the form shows."""
         image = as_image(image_of(self.layer), axes=self.axes.value.strip())
         return as_image(image, [self._typed_side(axis) for axis in SPATIAL_AXES])
 
-    def open(self, path: Path) -> None:
+    def open(self, path: Path, scene: int = 0) -> None:
+        """Add a layer for each channel. If the file has several scenes, they are offered."""
+        doubts: list[str] = []
         try:
-            layers = layer_data(read_image(path), path.name.split(".")[0])
+            names = scene_names(path)
+            with doubts_to(doubts.append):
+                image = read_image(path, scene=scene if len(names) > 1 else None)
         except InputError as error:
             self.field.fault.say(str(error))
             return
+        name, has_scenes = stem_of(path), len(names) > 1
+        name = f"{name} {names[scene]}" if has_scenes else name
+        layers = layer_data(image, name, path.absolute(), scene if has_scenes else None)
         added = [self._viewer.add_image(data, **settings) for data, settings, _ in layers]
-        self.choice.value = added[0]
+        self.choice.value, self._opened = added[0], (path, added)
+        self.field.fault.say("")
+        self._doubts.say("\n".join(doubts))
+        self._scene_names = names
+        self.scene.reset_choices()
+        self.scene.value = scene
+        self._scene_field.native.setHidden(not has_scenes)
+
+    def copy_from(self, other: "ImageInput") -> None:
+        self.choice.reset_choices()
+        if other.choice.value in self.choice.choices:
+            self.choice.value = other.choice.value
+            self._follow_choice()
+            self._describe()
+
+    def _scene_choices(self, _: object) -> list[tuple[str, int]]:
+        names = getattr(self, "_scene_names", ())
+        return [(f"{number}: {name}", number) for number, name in enumerate(names)]
+
+    def _open_scene(self, scene: int) -> None:
+        if self._opened is not None:
+            path, earlier = self._opened
+            self.open(path, scene)
+            for layer in earlier if self._opened[1] is not earlier else ():
+                layer.visible = False
 
     def _typed_side(self, axis: str) -> float | None:
         """None while the field holds the layer's own value, which it shows rounded."""
         text = self.sides[axis].value
-        if text == self._shown_side(axis):
+        if text == self._stated()[axis]:
             return None
         return parse_number(text, f"The voxel size along {axis.lower()}", "spacing")
 
-    def _shown_side(self, axis: str) -> str:
-        spacing = self.found.spacing if self.found else {}
-        return f"{spacing[axis]:.5g}" if axis in spacing else ""
+    def _stated(self) -> dict[str, str]:
+        """What each editor shows of the layer itself."""
+        if self.found is None:
+            return dict.fromkeys(self._editors, "")
+        sides = {axis: f"{side:.5g}" for axis, side in self.found.spacing.items()}
+        return {**dict.fromkeys(SPATIAL_AXES, ""), **sides, "axes": self.found.axes}
 
     def _ask_for_file(self) -> None:
         if path := QFileDialog.getOpenFileName(self.native, "Open an image")[0]:
             self.open(Path(path))
 
-    def _describe(self) -> None:
+    def _ask_for_folder(self) -> None:
+        if path := QFileDialog.getExistingDirectory(self.native, "Open a folder"):
+            self.open(Path(path))
+
+    def _follow_choice(self) -> None:
         if self.choice.value is self._described:
             return
-        self._described, self.found = self.choice.value, None
+        for event in _LAYER_EVENTS:
+            if self._described is not None:
+                getattr(self._described.events, event).disconnect(self._follow_layer)
+            if self.choice.value is not None:
+                getattr(self.choice.value.events, event).connect(self._follow_layer)
+        self._described = self.choice.value
+        self._doubts.say("")
+        self._describe()
+
+    def _follow_layer(self) -> None:
+        """A new scale on the layer replaces what was typed."""
+        before = self._stated()
+        self._describe()
+        with self.changing():
+            for name, text in self._stated().items():
+                if text != before[name]:
+                    self._editors[name].value = text
+
+    def _describe(self) -> None:
+        layer, self.found = self._described, None
         try:
-            self.found = None if self._described is None else image_of(self._described)
+            self.found = None if layer is None else image_of(layer)
         except InputError as error:
             self.field.fault.say(str(error))
-        self.axes.value = self.found.axes if self.found else ""
-        for axis, editor in self.sides.items():
-            editor.value = self._shown_side(axis)
+        texts = self._stated() | ({} if layer is None else _typed.get(layer, {}))
+        with self.details.changed.blocked():
+            for name, text in texts.items():
+                if self._editors[name].value != text:  # or the cursor would jump
+                    self._editors[name].value = text
+
+    def _keep_typed(self) -> None:
+        if self._described is not None:
+            texts = {name: editor.value for name, editor in self._editors.items()}
+            _typed[self._described] = dict(texts.items() - self._stated().items())
+        self.changed.emit(self)

@@ -6,6 +6,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import dask.array
 import napari
 import numpy as np
 from napari.layers import Image as ImageLayer
@@ -19,9 +20,11 @@ from napari_sparse_deconv.io.read import read_image
 from napari_sparse_deconv.io.recipe import Recipe
 from napari_sparse_deconv.io.units import micrometres
 from napari_sparse_deconv.pipeline.contrast import Limits, contrast_for
+from napari_sparse_deconv.pipeline.equivalent import FileOrigin
 
 LayerData = tuple[Any, dict[str, Any], str]
 METADATA_KEY = "sparse_deconv"
+_PLACEMENT = ("scale", "translate", "rotate", "shear", "affine", "units", "axis_labels")
 _CHANNEL_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 
 
@@ -58,6 +61,12 @@ def layer_data(
             colours = ("red", "green", "blue", "gray") if "S" in image.axes else _CHANNEL_COLOURS
             settings["name"] = f"{name} {''.join(channel.channel_names) or f'channel {index}'}"
             settings |= {"colormap": colours[index % len(colours)], "blending": "additive"}
+        if not isinstance(channel.data, np.ndarray):  # or napari would read far more of it
+            middle = (
+                slice(None) if a in "YX" else n // 2
+                for a, n in zip(channel.axes, channel.shape, strict=True)
+            )
+            settings["contrast_limits"] = contrast_for(channel.data[tuple(middle)])
         if channel.spacing:
             settings["units"] = ["um" if a in SPATIAL_AXES else "pixel" for a in channel.axes]
         layers.append((channel.data, settings, "image"))
@@ -67,7 +76,7 @@ def layer_data(
 def image_of(layer: ImageLayer) -> Image:
     """A layer at full resolution, with what it, its metadata or its file says about it."""
     data = layer.data[0] if layer.multiscale else layer.data
-    known = layer.metadata.get(METADATA_KEY) or _from_file(layer, tuple(data.shape))
+    known = _known_about(layer)
     axes = known.get("axes", "")
     if len(axes) != len(data.shape):
         axes = _guess_axes(layer)
@@ -83,6 +92,27 @@ def image_of(layer: ImageLayer) -> Image:
 def recipe_of(layer: Layer) -> Recipe | None:
     """The recipe that made a result layer."""
     return layer.metadata.get(METADATA_KEY, {}).get("recipe")
+
+
+def origin_of(layer: ImageLayer) -> FileOrigin | None:
+    """The file that a layer was opened from."""
+    known = _known_about(layer)
+    path = known.get("path") or layer.source.path
+    return FileOrigin(Path(path), known.get("scene"), known.get("channel")) if path else None
+
+
+def as_aid(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings of a layer that is only there to be looked at, so no dock offers it."""
+    return settings | {"metadata": {METADATA_KEY: {"aid": True}}}
+
+
+def is_aid(layer: Layer) -> bool:
+    return "aid" in layer.metadata.get(METADATA_KEY, ())
+
+
+def _known_about(layer: ImageLayer) -> dict[str, Any]:
+    data = layer.data[0] if layer.multiscale else layer.data
+    return layer.metadata.get(METADATA_KEY) or _from_file(layer, tuple(data.shape))
 
 
 def _from_file(layer: ImageLayer, shape: tuple[int, ...]) -> dict[str, Any]:
@@ -116,9 +146,23 @@ def _guess_axes(layer: ImageLayer) -> str:
 
 def placement(source: Layer) -> dict[str, Any]:
     """The settings that lay a new layer, with the same axes, over `source`."""
-    names = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
-    settings = {name: getattr(source, name) for name in names}
+    settings = {name: getattr(source, name) for name in _PLACEMENT}
     return {**settings, "affine": source.affine.affine_matrix}
+
+
+def as_sliceable(data: Any) -> Any:
+    """An array that can be cut and transposed without being read."""
+    if isinstance(data, np.ndarray | dask.array.Array):
+        return data
+    return dask.array.from_array(
+        data, name=False, meta=np.empty((0,) * len(data.shape), data.dtype)
+    )
+
+
+def slider_position(viewer: napari.Viewer, layer: ImageLayer) -> int:
+    """Which entry of the layer's first axis is on show."""
+    position = layer.world_to_data(viewer.dims.point[-layer.ndim :])[0]
+    return min(max(round(position), 0), len(layer.data) - 1)
 
 
 @dataclass(frozen=True)
@@ -164,11 +208,7 @@ class Overlay:
         index = tuple(slice(None) if axis in given else None for axis in self.axes)
         if order == sorted(order) and None not in index:
             return data
-        if not hasattr(data, "transpose"):  # zarr
-            import dask.array
-
-            data = dask.array.from_array(data, name=False)
-        return data.transpose(order)[index]
+        return as_sliceable(data).transpose(order)[index]
 
     def within(self, region: Index) -> "Overlay":
         """For `data[region]`, with the axes that whole numbers would drop kept at length 1."""
@@ -215,9 +255,24 @@ class LiveLayer:
             # Limits that the user has moved are theirs.
             if not np.allclose(self.layer.contrast_limits, self._limits, rtol=1e-4, atol=0):
                 return
+        self.set_limits(limits)
+
+    def set_limits(self, limits: Limits) -> None:
+        assert self.layer is not None
         self.layer.contrast_limits_range = (limits[0], 4 * limits[1] - 3 * limits[0])
         self.layer.contrast_limits = self._limits = limits
 
+    def place(self, settings: dict[str, Any]) -> None:
+        """Move the layer to where these settings put it. If need be, `show` makes a new one."""
+        new = {name: settings[name] for name in _PLACEMENT}
+        moved = {name for name in new if not np.array_equal(new[name], self._settings[name])}
+        self._settings |= settings
+        if self.layer is not None and moved == {"translate"}:
+            self.layer.translate = new["translate"]
+        elif moved and not self.was_deleted:
+            self.remove()
+
     def remove(self) -> None:
-        if self.layer is not None and not self.was_deleted:
-            self._viewer.layers.remove(self.layer)
+        layer, self.layer = self.layer, None
+        if layer is not None and layer in self._viewer.layers:
+            self._viewer.layers.remove(layer)

@@ -1,24 +1,30 @@
 """Choosing the PSF."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import napari
-from magicgui.widgets import ComboBox, Container, FileEdit
+from magicgui.widgets import CheckBox, ComboBox, Container, FileEdit
 from napari.layers import Image as ImageLayer
 
-from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.errors import InputError, doubts_to, warn
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.image.optics import Optics
-from napari_sparse_deconv.io.read import read_image
+from napari_sparse_deconv.io.psf_file import read_psf
 from napari_sparse_deconv.psf.born_wolf import BornWolf
 from napari_sparse_deconv.psf.confocal import Confocal
 from napari_sparse_deconv.psf.gaussian import Gaussian
 from napari_sparse_deconv.psf.gibson_lanni import GibsonLanni
-from napari_sparse_deconv.psf.kernel import model_for, optical_settings
-from napari_sparse_deconv.widgets.forms import Field, SettingsForm
+from napari_sparse_deconv.psf.kernel import model_for, optical_settings, psf_for_channel
+from napari_sparse_deconv.psf.model import PsfModel
+from napari_sparse_deconv.widgets.forms import Field, Sentence, SettingsForm, row, text_of
 from napari_sparse_deconv.widgets.image_input import LayerChoice
 from napari_sparse_deconv.widgets.layers import image_of
+from napari_sparse_deconv.widgets.shared import SharedInput
 
 FROM_LAYER, FROM_FILE, HANDED_OVER = "Measured, from a layer", "From a file", "Calibrated"
 # Each choice's form, and what builds the model from the form's values.
@@ -26,83 +32,301 @@ _MODELS: dict[str, tuple[Any, Callable[..., Any]]] = {
     **{model.title: (model, model) for model in (BornWolf, GibsonLanni, Confocal, Gaussian)},
     "Gaussian from the optics": (BornWolf, lambda **optics: _gaussian_like(BornWolf(**optics))),
 }
+_TOOLTIP = (
+    "The point spread function: how your microscope blurs a single point. Born-Wolf suits "
+    "widefield; Gibson-Lanni widefield deep in a medium unlike the immersion. One measured from "
+    "beads is best."
+)
 
 
-def _gaussian_like(lens: BornWolf) -> Gaussian:
-    return Gaussian.from_optics(lens.na, lens.wavelength_nm, lens.immersion_index)
+@dataclass(frozen=True)
+class _Choice:
+    """What the form shows."""
+
+    kind: str = BornWolf.title
+    typed: dict[str, Any] = field(default_factory=dict)
+    layer: ImageLayer | None = None
+    path: Path = Path()
+    handed_over: Any = None
 
 
-class PsfInput(Container):
-    """A model with its settings, a layer, a file, or a PSF that another dock handed over."""
+class PsfInput(SharedInput):
+    """A model with its settings, a layer, a file, or a PSF that another dock handed over.
+
+    `file_channel` is the channel of its file that the image is, where each has its own layer.
+    """
 
     def __init__(self, viewer: napari.Viewer) -> None:
         self._handed_over: Any = None
-        self._optics = Optics()
+        self._channel_count = 1
         self.kind = ComboBox(choices=self._kinds, name="psf")
         self.layer = LayerChoice(viewer, ImageLayer, name="psf_layer")
         self.file = FileEdit(name="psf_file")
+        self.file.choose_btn.text, self.file.choose_btn.max_width = "Open…", 64
+        self.file.line_edit.min_width = 60
+        self.separate = CheckBox(name="psf_separate")
+        self.channel = ComboBox(choices=self._channels, name="psf_channel", enabled=False)
+        self.separate.text, self.separate.max_width = "", 24
+        self._channel_field = Field(
+            "psf_channel",
+            "A PSF per channel",
+            row(self.separate, self.channel),
+            "Tick this, then pick each channel in turn and fill in its PSF.",
+        )
         self.forms = {title: SettingsForm(model) for title, (model, _) in _MODELS.items()}
         self._pages: dict[str, Container] = {
             **self.forms,
             FROM_LAYER: Field("psf_layer", "PSF layer", self.layer, "A picture of one bead."),
             FROM_FILE: Field("psf_file", "PSF file", self.file, "A PSF file or a bead's picture."),
         }
-        tooltip = "The point spread function: how your microscope blurs a single point."
+        self.note = Sentence()
+        self._field = Field("psf", "PSF", self.kind, _TOOLTIP)
         super().__init__(
-            widgets=[Field("psf", "PSF", self.kind, tooltip), *self._pages.values()], labels=False
+            widgets=[self._channel_field, self._field, *self._pages.values(), self.note],
+            labels=False,
         )
         self.margins = (0, 0, 0, 0)
-        self._shown = self.kind.value
-        self.kind.changed.connect(self._show_page)
+        self._viewer = viewer
+        self.file_channel: int | None = None
+        self._optics, self._suggested_channel = Optics(), 0
+        self._choices: dict[int, _Choice] = {}  # of each channel, while they are separate
+        self._shown, self._shown_channel = self.kind.value, 0
+        self._recalled: _Choice | None = None
+        self.kind.changed.connect(self._show_page, priority=1)
+        self.separate.changed.connect(self._separate_channels, priority=1)
+        self.channel.changed.connect(self._show_channel, priority=1)
+        self.changed.connect(self._explain)
         self._show_page()
+        self._offer_channels(1)
+        self.share()
 
-    def suggest(self, optics: Optics, channel: int = 0) -> None:
-        """Fill in what an image's file states. Other fields keep what the user typed."""
-        self._optics = optics.of_channel(channel)
-        if optics.modality and self.kind.value in (BornWolf.title, Confocal.title):
-            self.kind.value = model_for(optics).title
-        for form in self.forms.values():
-            form.fill(optical_settings(self._optics))
+    @property
+    def is_blank(self) -> bool:
+        choice = self._choice()
+        return not self._choices and choice.kind in self.forms and not self._is_filled(choice)
+
+    @property
+    def path(self) -> Path | None:
+        """The file, if that is where every channel's PSF comes from."""
+        return self.file.value if self.kind.value == FROM_FILE and not self._choices else None
+
+    def suggest(self, optics: Optics, channel: int = 0, channel_count: int | None = None) -> None:
+        """Fill in what an image's file states, and take back what the previous one did.
+
+        Other fields keep what the user typed.
+        """
+        with self.changing():
+            if channel_count is not None:
+                self._offer_channels(channel_count)
+            before, stated = self._stated(), optical_settings(optics, channel)
+            if stated and self._recalled == self._choice():
+                self._show(_Choice())
+            is_new_kind = optics.modality and optics.modality != self._optics.modality
+            self._optics, self._suggested_channel = optics, channel
+            if self._choices:
+                self.channel.value = min(channel, self._channel_count - 1)
+                return
+            if is_new_kind and self.kind.value in (BornWolf.title, Confocal.title):
+                self.kind.value = model_for(optics).title
+            for form in self.forms.values():
+                typed = form.typed()
+                stale = (n for n in before.keys() - stated if typed.get(n) == text_of(before[n]))
+                form.reset(stale)
+                form.fill(dict(stated.items() - before.items()))
 
     def use(self, psf: Any) -> None:
         """Select a model, or a list with one for each channel, that was made elsewhere."""
-        self._handed_over = psf
-        self.kind.reset_choices()
-        self.kind.value = HANDED_OVER
+        with self.changing():
+            if isinstance(psf, list | tuple):
+                self.separate.value = False
+            self._show(replace(self._choice(), kind=HANDED_OVER, handed_over=psf))
 
-    def psf_for(self, image: Image) -> Any:
-        """The `psf` argument for this image. Values left as its file's follow each channel."""
-        kind = self.kind.value
-        if kind == HANDED_OVER:
-            return self._handed_over
-        if kind == FROM_LAYER:
-            if self.layer.value is None:
-                raise InputError("There is no layer to take the PSF from.", "psf_layer")
-            return image_of(self.layer.value)
-        if kind == FROM_FILE:
-            if not self.file.value.name:
-                raise InputError("Choose the file that holds the PSF.", "psf_file")
+    def fill(self, models: Sequence[PsfModel]) -> None:
+        """Show a recipe's PSFs, one for all channels or one for each, to be edited if possible."""
+        with self.changing():
+            self.separate.value = False
+            if self._channel_count == 1 and self.file_channel in range(len(models)):
+                models = [models[self.file_channel or 0]]
+            if all(model == models[0] for model in models):
+                self._show(_choice_for(models[0]))
+            elif len(models) == self._channel_count:
+                self.separate.value = True
+                self._choices = dict(enumerate(map(_choice_for, models)))
+                self._show(self._choices[self._shown_channel])
+            else:
+                self.use(list(models))
+
+    def recall(self, model: PsfModel) -> None:
+        """Show the PSF of an earlier launch, unless a file or the user has said anything."""
+        if self.is_blank and not self._stated():
+            self._show(_choice_for(model))
+            self._recalled = self._choice()
+            self._explain()
+
+    def psf_for(self, image: Image, channel: int | None = None) -> Any:
+        """The `psf` argument for this image. Values left as its file's follow each channel.
+
+        Given a `channel`, the others need not be filled in.
+        """
+        choices = self._choices | {self._shown_channel: self._choice()}
+        if len(choices) == 1 or len(choices) != image.channel_count:
+            psf = self._build(choices[self._shown_channel], image, self._stated())
+            is_one_layer = image.channel_count == 1 and self.file_channel is not None
+            if is_one_layer and isinstance(psf, list | tuple) and self.file_channel < len(psf):
+                return psf[self.file_channel]
+            return psf
+        psfs = []
+        for number in range(image.channel_count) if channel is None else [channel]:
             try:
-                return read_image(self.file.value)
-            except InputError as error:
-                raise InputError(str(error), "psf_file") from None
-        values, suggested = self.forms[kind].values(), optical_settings(self._optics)
+                psf = self._build(choices[number], image, {})
+            except InputError:
+                self.channel.value = number
+                raise
+            psfs.append(psf[number % len(psf)] if isinstance(psf, list | tuple) else psf)
+        return psfs
+
+    def is_from_file(self, image: Image) -> bool:
+        """Whether the form says just what the image's own optics do."""
+        if self.kind.value not in self.forms or self._choices:
+            return False
+        with suppress(InputError):
+            own = [psf_for_channel(None, image, number) for number in range(image.channel_count)]
+            return self._build(self._choice(), image, self._stated()) == own
+        return False
+
+    def copy_from(self, other: "PsfInput") -> None:
+        self._offer_channels(other._channel_count)
+        self.separate.value, self.channel.value = other.separate.value, other.channel.value
+        self._optics, self._suggested_channel = other._optics, other._suggested_channel
+        self._choices, self.file_channel = dict(other._choices), other.file_channel
+        self._recalled = other._recalled
+        self._show(other._choice())
+        self._explain()
+
+    def _build(self, choice: _Choice, image: Image, suggested: dict[str, Any]) -> Any:
+        if choice.kind == HANDED_OVER:
+            return choice.handed_over
+        if choice.kind == FROM_LAYER:
+            if choice.layer is None:
+                raise InputError("There is no layer to take the PSF from.", "psf_layer")
+            return image_of(choice.layer)
+        if choice.kind == FROM_FILE:
+            return _from_file(choice.path)
+        values = self.forms[choice.kind].values(choice.typed)
         untouched = {name for name in values if values[name] == suggested.get(name)}
         models = []
         for channel in range(image.channel_count):
             stated = optical_settings(image.optics, channel)
             own = {name: stated[name] for name in untouched & stated.keys()}
-            models.append(_MODELS[kind][1](**{**values, **own}))
+            models.append(_MODELS[choice.kind][1](**{**values, **own}))
         return models
 
+    def _stated(self) -> dict[str, Any]:
+        return optical_settings(self._optics, self._suggested_channel)
+
+    def _is_filled(self, choice: _Choice) -> bool:
+        fields = _MODELS[choice.kind][0].model_fields
+        return any(text for name, text in choice.typed.items() if fields[name].is_required())
+
+    def _choice(self) -> _Choice:
+        kind = self.kind.value
+        typed = self.forms[kind].typed() if kind in self.forms else {}
+        layer = self.layer.value if kind == FROM_LAYER else None
+        return _Choice(kind, typed, layer, self.file.value, self._handed_over)
+
+    def _show(self, choice: _Choice) -> None:
+        self._handed_over = choice.handed_over
+        self.kind.reset_choices()
+        self.kind.value, self.file.value = choice.kind, choice.path
+        if choice.layer in self.layer.choices:
+            self.layer.value = choice.layer
+        if (form := self.forms.get(choice.kind)) is not None:
+            form.reset(form.fields.keys() - choice.typed.keys())
+            form.fill(choice.typed)
+
     def _kinds(self, _: object) -> list[str]:
-        return [*_MODELS, FROM_LAYER, FROM_FILE, *([HANDED_OVER] if self._handed_over else [])]
+        handed_over = [] if self._handed_over is None else [HANDED_OVER]
+        return [*_MODELS, FROM_LAYER, FROM_FILE, *handed_over]
+
+    def _channels(self, _: object) -> list[tuple[str, int]]:
+        return [(f"Channel {number}", number) for number in range(self._channel_count)]
+
+    def _offer_channels(self, count: int) -> None:
+        if count != self._channel_count:
+            self.separate.value, self._channel_count = False, count
+            self.channel.reset_choices()
+        self._channel_field.native.setHidden(count == 1)
+
+    def _separate_channels(self) -> None:
+        self.channel.enabled, self._choices = self.separate.value, {}
+        if self.separate.value:
+            choice, suggested = self._choice(), self._stated()
+            untouched = {n for n in suggested if choice.typed.get(n) == text_of(suggested[n])}
+            for channel in range(self._channel_count):
+                stated = optical_settings(self._optics, channel)
+                own = {name: text_of(stated[name]) for name in untouched & stated.keys()}
+                self._choices[channel] = replace(choice, typed=choice.typed | own)
+            self._show(self._choices[self._shown_channel])
+
+    def _show_channel(self) -> None:
+        before, self._shown_channel = self._shown_channel, self.channel.value or 0
+        if self._choices and before != self._shown_channel:
+            self._choices[before] = self._choice()
+            with self.changed.blocked():
+                self._show(self._choices[self._shown_channel])
 
     def _show_page(self) -> None:
         before, after = self.forms.get(self._shown), self.forms.get(self.kind.value)
         if before is not None and after is not None:
-            for name in before.fields.keys() & after.fields.keys():
-                after.fields[name].editor.value = before.fields[name].editor.value
+            after.fill(before.typed())
         self._shown = self.kind.value
         for title, page in self._pages.items():
             page.native.setHidden(title != self._shown)
+
+    def _explain(self) -> None:
+        choice, stated = self._choice(), self._stated()
+        shown = stated.keys() & choice.typed.keys()
+        if choice == self._recalled:
+            self.note.say("As last time. Check that it suits this image.")
+        elif choice.kind == HANDED_OVER:
+            psfs = self._handed_over
+            psfs = psfs if isinstance(psfs, list | tuple) else [psfs]
+            self.note.say(", ".join(getattr(psf, "title", "Measured") for psf in psfs))
+        elif (
+            shown
+            and not self._choices
+            and all(choice.typed[n] == text_of(stated[n]) for n in shown)
+        ):
+            self.note.say("Filled in from the file.")
+        else:
+            self.note.say("")
+
+
+def _gaussian_like(lens: BornWolf) -> Gaussian:
+    return Gaussian.from_optics(lens.na, lens.wavelength_nm, lens.immersion_index)
+
+
+def _choice_for(model: PsfModel) -> _Choice:
+    if model.title in _MODELS:
+        return _Choice(model.title, {name: text_of(value) for name, value in model})
+    return _Choice(HANDED_OVER, handed_over=model)
+
+
+def _from_file(path: Path) -> Any:
+    if not path.name:
+        raise InputError("Choose the file that holds the PSF.", "psf_file")
+    try:
+        psf, doubts = _read(path, path.stat().st_mtime_ns if path.exists() else 0)
+    except (InputError, OSError) as error:
+        raise InputError(str(error), "psf_file") from None
+    for doubt in doubts:
+        warn(doubt)
+    return psf
+
+
+@lru_cache(maxsize=4)
+def _read(path: Path, modified: int) -> tuple[Any, list[str]]:
+    """The preview asks for the PSF at every change."""
+    doubts: list[str] = []
+    with doubts_to(doubts.append):
+        return read_psf(path), doubts

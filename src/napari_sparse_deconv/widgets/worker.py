@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from napari.qt.threading import GeneratorWorker
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QObject, QThreadPool, QTimer, Signal
 
 from napari_sparse_deconv.image.errors import doubts_to
 
 _REST_MS = 60  # between frames, so that clicks get their turn however fast the frames come
+_MOST_WORKERS = 16
 
 Task = Callable[[], Generator[Any, None, Any]]
 
@@ -57,13 +58,15 @@ class Runner(QObject):
         self._worker: _Worker | None = None
         self._next: Task | None = None
         self._stop, self._ready = threading.Event(), threading.Event()
-        self._silent = False
+        self._silent = self._is_closed = False
 
     @property
     def is_running(self) -> bool:
         return self._worker is not None
 
     def start(self, task: Task) -> None:
+        if self._is_closed:
+            return
         if self._worker is not None:
             self.abandon()
             self._next = task
@@ -74,6 +77,9 @@ class Runner(QObject):
         self._worker = _Worker(self._stream, task)
         self._worker.yielded.connect(self._on_yielded)
         self._worker.returned.connect(self._on_returned)
+        # Qt's pool has a thread for each core, and a dock must not wait for another's run.
+        pool = QThreadPool.globalInstance()
+        pool.setMaxThreadCount(max(pool.maxThreadCount(), _MOST_WORKERS))
         self._worker.start()
 
     def stop(self) -> None:
@@ -84,6 +90,11 @@ class Runner(QObject):
         """End the task, and report nothing more of it."""
         self._silent, self._next = True, None
         self._stop.set()
+
+    def close(self) -> None:
+        """Abandon the task, and start no other."""
+        self._is_closed = True
+        self.abandon()
 
     def _stream(self, task: Task) -> Generator[Any, None, Outcome]:
         last, error, stopped = None, None, False

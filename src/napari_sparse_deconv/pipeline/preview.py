@@ -1,0 +1,221 @@
+"""Restoring a small region again and again, as the whole image's run would."""
+
+import math
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from napari_sparse_deconv.estimators.auto import Auto
+from napari_sparse_deconv.estimators.method import Method, Searching
+from napari_sparse_deconv.estimators.problem import Problem
+from napari_sparse_deconv.estimators.stopping import Discrepancy, RunToEnd
+from napari_sparse_deconv.image.camera import Camera
+from napari_sparse_deconv.image.errors import doubts_to
+from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Index
+from napari_sparse_deconv.io.recipe import ChannelRecipe
+from napari_sparse_deconv.pipeline.layout import Layout, lay_out
+from napari_sparse_deconv.pipeline.memory import spare_bytes
+from napari_sparse_deconv.pipeline.parts import parts_of, within
+from napari_sparse_deconv.pipeline.reading import mean_level
+from napari_sparse_deconv.pipeline.shared import share
+from napari_sparse_deconv.pipeline.task import Whole, pose_tile
+from napari_sparse_deconv.pipeline.volume import Frame, pose, solve, voxel_sides
+
+REGION_SIDES = {"Z": 32, "Y": 128, "X": 128}
+_CONTEXT = {"Z": 8, "Y": 16, "X": 16}  # voxels solved on each side of a region, but not shown
+_FIRST_LOOK = 4  # iterations shown while the whole image's choices are out of date
+
+
+@dataclass(frozen=True)
+class Glimpse:
+    """One iterate of a region. `patch` has the image's axes, and starts at `region`."""
+
+    patch: Array
+    region: Index
+    frame: Frame
+
+
+@dataclass
+class _Whole:
+    """What the whole image decides, for one channel, PSF and set of camera values."""
+
+    key: tuple[object, ...]
+    problem: Problem
+    camera: Camera
+    pinned: dict[str, Method] = field(default_factory=dict)
+
+
+def region_around(
+    image: Image, centre: Mapping[str, float], sides: Mapping[str, int] = REGION_SIDES
+) -> Index:
+    """A box of one volume, moved to lie within the image. `centre` is in voxels, by axis."""
+    index: list[int | slice] = []
+    for axis, size in zip(image.axes, image.shape, strict=True):
+        side = max(1, min(sides.get(axis, 1), size))
+        middle = centre.get(axis, size / 2 if axis in SPATIAL_AXES else 0)
+        start = min(max(math.floor(middle - side / 2 + 1), 0), size - side)
+        index.append(slice(start, start + side) if axis in SPATIAL_AXES else start)
+    return tuple(index)
+
+
+def channel_at(image: Image, region: Index) -> int:
+    where, sizes = (dict(zip(image.axes, values, strict=True)) for values in (region, image.shape))
+    return where.get("C", 0) * sizes.get("S", 1) + where.get("S", 0)  # type: ignore[operator]
+
+
+def keeping_axes(patch: Array, region: Index) -> Array:
+    """`data[region]` with the axes that it dropped back in, at length 1."""
+    return patch[tuple(slice(None) if isinstance(at, slice) else None for at in region)]
+
+
+class Preview:
+    """Keeps what a change of settings leaves valid: kernel, camera, strength, operator, result.
+
+    One thread at a time may use it.
+    """
+
+    def __init__(self, image: Image) -> None:
+        self.image = image
+        self._layout: tuple[object, Layout] | None = None
+        self._whole: _Whole | None = None
+        self._part: tuple[object, Problem] | None = None
+        self._last: tuple[Index, object, Frame] | None = None
+
+    def glimpses(
+        self, entry: ChannelRecipe, region: Index
+    ) -> Generator[Glimpse | Searching, None, None]:
+        """The iterates of a region, until it has settled."""
+        whole, key = self._whole, self._key(entry, region)
+        is_stale = whole is not None and whole.key != key and whole.key[0] == key[0]
+        if whole is not None and is_stale and (method := self.known(entry.method)):
+            given = {name: getattr(entry, name) for name in Camera.model_fields}
+            camera = whole.camera.replace(**{n: v for n, v in given.items() if v is not None})
+            yield from _first_look(self._solve(entry, method, camera, whole, region))
+        method = yield from self.pinned(entry, region)
+        assert self._whole is not None
+        yield from self._solve(entry, method, self._whole.camera, self._whole, region)
+
+    def pinned(self, entry: ChannelRecipe, region: Index) -> Generator[Searching, None, Method]:
+        """The method with the choices that it makes on the whole image."""
+        whole, key = self._whole, self._key(entry, region)
+        if whole is None or whole.key != key:
+            channel, layout = channel_at(self.image, region), self._layout_for(entry)
+            whole = _Whole(key, *(yield from _first_problem(self.image, channel, entry, layout)))
+        if repr(neutral := _neutral(entry.method)) not in whole.pinned:
+            whole.pinned[repr(neutral)] = yield from neutral.pinned(whole.problem)
+        self._whole = whole
+        return self.known(entry.method) or entry.method
+
+    def known(self, method: Method) -> Method | None:
+        """What `pinned` last gave for this method."""
+        pinned = self._whole and self._whole.pinned.get(repr(_neutral(method)))
+        if pinned is not None and isinstance(method, Auto) and hasattr(method, "sharpened"):
+            return method.sharpened(pinned)
+        return pinned
+
+    def _key(self, entry: ChannelRecipe, region: Index) -> tuple[object, ...]:
+        camera = (getattr(entry, name) for name in Camera.model_fields)
+        return channel_at(self.image, region), entry.psf, *camera
+
+    def _layout_for(self, entry: ChannelRecipe) -> Layout:
+        if self._layout is None or self._layout[0] != entry.psf:
+            # Any other method may be refused for the whole image, yet be worth a look here.
+            self._layout = (
+                entry.psf,
+                lay_out(self.image, ChannelRecipe(psf=entry.psf), spare_bytes(None)),
+            )
+        return self._layout[1]
+
+    def _solve(
+        self, entry: ChannelRecipe, method: Method, camera: Camera, whole: _Whole, region: Index
+    ) -> Generator[Glimpse | Searching, None, None]:
+        settings = entry.replace(method=method, **dict(camera))
+        wider, inner = _with_context(self.image, region)
+        level = whole.problem.level * (whole.camera.gain / camera.gain)
+        key = (wider, entry.psf, camera, level)
+        if self._part is None or self._part[0] != key:
+            counts = self.image.volume(wider)
+            kernel = _within(self._layout_for(entry).kernel, counts)
+            with doubts_to(lambda _: None):  # the whole image has raised them
+                problem, _ = pose_tile(
+                    counts, kernel, whole.problem.sides, settings, Whole(None, level)
+                )
+            self._part = key, problem
+        converges = _converges(settings)
+        problem = self._part[1].started_from(
+            self._start(region, key, camera) if converges else None
+        )
+        self._part = key, problem
+        for frame in solve(problem, camera, settings):
+            if isinstance(frame, Searching):
+                yield frame
+                continue
+            if converges:
+                self._last = region, key, frame
+            patch = self.image.from_volume(frame.volume)[inner]
+            yield Glimpse(keeping_axes(patch, region), region, frame)
+
+    def _start(self, region: Index, key: object, camera: Camera) -> Any:
+        """The last result, with its margin if the problem is still the same."""
+        if self._last is None or self._last[0] != region:
+            return None
+        _, last_key, frame = self._last
+        return frame.estimate if last_key == key else frame.volume / np.float32(camera.gain)
+
+
+def _first_problem(
+    image: Image, channel: int, entry: ChannelRecipe, layout: Layout
+) -> Generator[Searching, None, tuple[Problem, Camera]]:
+    """The problem on which a run chooses its settings."""
+    parts, *later = parts_of(image, channel, layout.tiling)
+    sides, voxels = voxel_sides(image), layout.block_voxels
+    yield Searching("Measuring the noise")
+    if not later and not layout.is_tiled:
+        return pose(image.volume(parts[0].region), layout.kernel, sides, entry)
+    shared = yield from share(image, channel, entry, voxels, layout.is_tiled)
+    if not layout.is_tiled:
+        return pose(image.volume(shared.volume), layout.kernel, sides, shared.settings)
+    box = max((part.box for part in parts), key=shared.survey.light_in)
+    level = yield from mean_level(image, shared.volume, shared.settings, shared.survey, voxels)
+    counts = image.volume(within(image, shared.volume, box))
+    return pose_tile(
+        counts, layout.kernel, sides, shared.settings, Whole(shared.survey.saturation, level)
+    )
+
+
+def _first_look(items: Iterator[Glimpse | Searching]) -> Iterator[Glimpse | Searching]:
+    for item in items:
+        yield item
+        if isinstance(item, Glimpse) and item.frame.record.iteration == _FIRST_LOOK:
+            return
+
+
+def _with_context(image: Image, region: Index) -> tuple[Index, tuple[slice, ...]]:
+    """The region with the voxels around it, and where it lies among them."""
+    wider: list[int | slice] = []
+    inner = []
+    for axis, at, size in zip(image.axes, region, image.shape, strict=True):
+        if isinstance(at, slice):
+            start = max(at.start - _CONTEXT[axis], 0)
+            inner.append(slice(at.start - start, at.stop - start))
+            at = slice(start, min(at.stop + _CONTEXT[axis], size))
+        wider.append(at)
+    return tuple(wider), tuple(inner)
+
+
+def _within(kernel: Array, counts: Array) -> Array:
+    """Without the part that cannot carry light across these voxels, at the same brightness."""
+    halves = zip((size // 2 for size in kernel.shape), counts.shape, strict=True)
+    return kernel[tuple(slice(max(half - size + 1, 0), half + size) for half, size in halves)]
+
+
+def _converges(settings: ChannelRecipe) -> bool:
+    """Only then does the result not depend on the start."""
+    rule = settings.method.stopping_rule()
+    return settings.iterations is None and not isinstance(rule, Discrepancy | RunToEnd)
+
+
+def _neutral(method: Method) -> Method:
+    return Auto() if isinstance(method, Auto) else method

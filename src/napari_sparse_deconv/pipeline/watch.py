@@ -1,0 +1,79 @@
+"""A run as someone who watches it needs it: each report stands on its own."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_sparse_deconv.estimators.stopping import Record
+from napari_sparse_deconv.image.errors import warn
+from napari_sparse_deconv.image.image import Array, Index
+from napari_sparse_deconv.pipeline.check import check
+from napari_sparse_deconv.pipeline.contrast import Limits, contrast_for
+from napari_sparse_deconv.pipeline.iterates import Iterates
+from napari_sparse_deconv.pipeline.job import Job
+from napari_sparse_deconv.pipeline.preview import channel_at, keeping_axes
+from napari_sparse_deconv.pipeline.results import Step
+from napari_sparse_deconv.pipeline.run import run
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A run so far: its latest step, the image to show, and the history of that step's part."""
+
+    activity: str
+    step: Step | None = None
+    data: Any = None
+    history: tuple[Record, ...] = ()
+    limits: Limits = (0.0, 1.0)
+
+
+class WatchedRun:
+    """Runs a job, checks each channel's first part, and may keep the last part's iterates.
+
+    `residuals` has, for each channel that was checked, a region and its map with all axes kept.
+    """
+
+    def __init__(self, job: Job, *, keep_iterates: bool = False) -> None:
+        self.job = job
+        self.iterates = Iterates() if keep_iterates else None
+        self.residuals: dict[int, tuple[Index, Array]] = {}
+        self.last_region: Index = ()
+        self._unchecked: Step | None = None
+
+    def reports(self) -> Generator[Progress, None, None]:
+        progress, brightest = Progress(""), 0.0
+        for step in run(self.job):
+            if not isinstance(step, Step):
+                yield (progress := replace(progress, activity=f"{step.activity}…"))
+                continue
+            history = progress.history
+            if progress.step is not None and step.part != progress.step.part:
+                history, brightest = (), progress.limits[1]
+                self.check()
+            if channel_at(self.job.image, step.region) not in self.residuals:
+                self._unchecked = step
+            self.last_region = step.region
+            if self.iterates is not None:
+                self.iterates.add(len(history) + 1, keeping_axes(step.patch, step.region))
+            low, high = contrast_for(step.patch)
+            history, limits = (*history, step.record), (low, max(high, brightest))
+            step = replace(step, frame=None)  # which would keep the solver's memory
+            yield (progress := Progress(step.activity, step, step.canvas, history, limits))
+        self.check()
+        if progress.step is not None and not isinstance(progress.data, np.ndarray):
+            yield replace(progress, data=progress.step.image)
+
+    def check(self, *, was_stopped: bool = False) -> None:
+        """Check the part that has just ended, and warn of what is wrong with it."""
+        step, self._unchecked, image = self._unchecked, None, self.job.image
+        if step is None or step.frame is None:
+            return
+        channel = channel_at(image, step.region)
+        is_counted = self.job.recipe.channels[channel].iterations is not None
+        found = check(step.frame, was_cut_short=was_stopped or is_counted)
+        residuals = image.from_volume(found.residuals)
+        self.residuals[channel] = step.region, keeping_axes(residuals, step.region)
+        for warning in found.warnings:
+            warn(f"Channel {channel}: {warning}" if image.channel_count > 1 else warning)
