@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +12,7 @@ from pathlib import Path
 from napari_sparse_deconv.image.errors import InputError
 
 ZARR_METADATA = ("zarr.json", ".zattrs", ".zgroup", ".zarray")
+_SETTLING_SECONDS = 0.5
 
 
 def is_zarr_folder(path: Path) -> bool:
@@ -40,8 +42,11 @@ def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
         with _reporting(path):
             yield partial
         move_into_place(partial, path, overwrite)
-    finally:
+    except BaseException:
+        if partial.is_dir():
+            time.sleep(_SETTLING_SECONDS)  # Zarr's other writes go on after one of them fails
         _remove(partial)
+        raise
 
 
 def move_into_place(partial: Path, path: Path, overwrite: bool) -> None:

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.errors import InputError, InputWarning
 
 _complaints: ContextVar[list[str] | None] = ContextVar("complaints", default=None)
 
@@ -19,6 +19,8 @@ def reading(path: Path) -> Iterator[None]:
     try:
         with complaints():
             yield
+    except InputWarning:  # the caller has asked for doubts to be raised
+        raise
     except Exception as error:  # a damaged file can trip a decoder in any way
         if isinstance(error, InputError) and str(error).startswith(str(path)):
             raise

@@ -15,7 +15,7 @@ from napari_sparse_deconv.io.limits import MOST_PIECE_BYTES, MOST_PLANES, MOST_V
 from napari_sparse_deconv.io.scene import Region, Scene, whole
 
 EAGER_BYTES = 2**25
-_CHUNK_SIDE = 2048
+_CHUNK_SIDE = 1024
 
 
 def voxels_of(scene: Scene, axes: str, path: Path) -> Any:
@@ -43,7 +43,7 @@ def voxels_of(scene: Scene, axes: str, path: Path) -> Any:
 
 @dataclass(frozen=True)
 class _Source:
-    """What dask slices. It merges a chunk's slice with the user's, so steps and integers come."""
+    """What dask slices. It may merge a chunk's slice with the user's: steps and integers come."""
 
     path: Path
     file_size: int | None
@@ -74,7 +74,7 @@ def _size_of(path: Path) -> int | None:
 
 
 def _chunks(axes: str, shape: Shape, piece: Shape) -> Shape:
-    """Whole pieces, gathered along x, y and then z or time, up to a few million voxels."""
+    """Whole pieces, gathered along x, y and then z or time, up to a million voxels."""
     chunks = [1] * (len(shape) - len(piece)) + [int(size) for size in piece]
     for axis in "SXY" + ("Z" if "Z" in axes else "T"):
         if axis in axes:

@@ -1,6 +1,7 @@
 """Leica LIF, through liffile."""
 
 import math
+import re
 import struct
 from functools import partial
 from pathlib import Path
@@ -52,7 +53,8 @@ def read_lif(path: Path, choose: Choose) -> Scene:
             shape[-3:] if "S" in axes else (),
             _spacing(image.xml_element),
             _optics(image.xml_element, image.sizes.get("C", 1)),
-            stated_names(image.coords.get("C", [])),
+            # The library numbers the channels that have no name.
+            stated_names(re.sub(r"^Ch\d+$", "", name) for name in image.coords.get("C", [])),
         )
 
 

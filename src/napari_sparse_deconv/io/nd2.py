@@ -1,5 +1,6 @@
 """Nikon ND2, through nd2."""
 
+import math
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.io.guards import vendor_library
 from napari_sparse_deconv.io.scene import Choose, Region, Scene, from_frames
 from napari_sparse_deconv.io.stated import stated_names, stated_optics, stated_spacing
+
+_LARGE_FRAME = 2**24  # voxels
 
 
 def read_nd2(path: Path, choose: Choose) -> Scene:
@@ -28,7 +31,8 @@ def read_nd2(path: Path, choose: Choose) -> Scene:
         outer + frame,
         dtype,
         partial(_read, path, outer, frame, dtype),
-        () if is_raw else frame,
+        # Opening costs more than reading a frame, unless that is a stitched giant.
+        () if is_raw and math.prod(frame) > _LARGE_FRAME else frame,
         stated_spacing({a: s for a, s, known in zip("XYZ", sides, is_known, strict=True) if known}),
         stated_optics(
             na=lens and lens.objectiveNumericalAperture,

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from napari_sparse_deconv.image.errors import InputError
@@ -41,8 +42,11 @@ def parse_note(text: Any) -> Note:
     return note if isinstance(note, dict) else {}
 
 
-def as_noted(image: Image, note: Note) -> Image:
-    """The image as it was when written, unless another program has since reshaped it."""
+def as_noted(image: Image, note: Note, sides: Mapping[str, float]) -> Image:
+    """The image as it was when written, unless another program has since reshaped it.
+
+    `sides` is the voxel size that the format states, along axes of length 1 too.
+    """
     try:
         if note["version"] != 1 or (data := refolded(image, note["axes"], note["shape"])) is None:
             return image
@@ -51,7 +55,7 @@ def as_noted(image: Image, note: Note) -> Image:
         # Formats round the voxel size, but one that has been corrected since must stay corrected.
         spacing = {
             axis: exact if math.isclose(exact, side, rel_tol=1e-6) else side
-            for axis, side in image.spacing.items()
+            for axis, side in sides.items()
             for exact in [note["spacing"].get(axis, side)]
         }
         return Image(data, note["axes"], spacing, Optics(**known), names)

@@ -1,5 +1,6 @@
 """OME-Zarr: versions 0.1 to 0.5 are read, with plates and collections, and 0.5 is written."""
 
+import itertools
 import math
 from contextlib import suppress
 from functools import partial
@@ -22,6 +23,7 @@ from napari_sparse_deconv.io.units import micrometres
 from napari_sparse_deconv.io.zarr_canvas import create_canvas, image_groups, stored_axes
 
 _NGFF = {"version": "0.5"}
+_COLOURS = ("00FF00", "FF00FF", "00FFFF", "FFFF00", "FF0000", "0000FF")
 _AXIS_OF_TYPE = {"time": "T", "channel": "C"}
 
 
@@ -77,15 +79,16 @@ def finish_ome_zarr(folder: Path, image: Image, recipe: Recipe | None = None) ->
     import zarr
 
     root = zarr.open_group(folder, mode="r+")
-    ome = _image_metadata(image)
+    groups = image_groups(image.axes, image.shape)
+    ome = _image_metadata(image, _opened(folder / groups[0] / "0"))
     if "P" in image.axes:
-        for name in image_groups(image.axes, image.shape):
+        for name in groups:
             root.require_group(name).update_attributes({"ome": ome})
         ome = {**_NGFF, "bioformats2raw.layout": 3}
     root.update_attributes({"ome": ome, NOTE_KEY: note_for(image, recipe)})
 
 
-def _image_metadata(image: Image) -> dict[str, Any]:
+def _image_metadata(image: Image, array: Any) -> dict[str, Any]:
     stored = stored_axes(image.axes)
     axes = [
         {"name": axis.lower(), "type": {"T": "time", "C": "channel"}.get(axis, "space")}
@@ -96,8 +99,33 @@ def _image_metadata(image: Image) -> dict[str, Any]:
     datasets = [{"path": "0", "coordinateTransformations": [scale]}]
     ome: dict[str, Any] = {**_NGFF, "multiscales": [{"axes": axes, "datasets": datasets}]}
     if len(image.channel_names) == image.channel_count:
-        ome["omero"] = {"channels": [{"label": name} for name in image.channel_names]}
+        looks = zip(image.channel_names, itertools.cycle(_COLOURS), strict=False)
+        ome["omero"] = {
+            "channels": [
+                {
+                    "label": name,
+                    "color": colour,
+                    "active": True,
+                    "window": _window(array, stored, n),
+                }
+                for n, (name, colour) in enumerate(looks)
+            ]
+        }
     return ome
+
+
+def _window(array: Any, axes: str, channel: int) -> dict[str, float]:
+    """A named channel must come with contrast limits. The middle of the image gives them."""
+    reach = {"Y": 256, "X": 256}
+    middle = tuple(
+        channel
+        if axis == "C"
+        else slice(max(size // 2 - reach.get(axis, 0), 0), size // 2 + reach.get(axis, 1))
+        for axis, size in zip(axes, array.shape, strict=True)
+    )
+    sample = np.nan_to_num(array[middle], posinf=0, neginf=0)
+    low, high = min(float(sample.min()), 0), float(sample.max())
+    return {"min": low, "start": low, "end": max(high, low) or 1, "max": max(high, low) or 1}
 
 
 def _opened(folder: Path) -> Any:

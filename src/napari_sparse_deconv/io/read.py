@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 from napari_sparse_deconv.image.errors import InputError, doubts_to, warn
-from napari_sparse_deconv.image.image import AXES, Image, as_image
+from napari_sparse_deconv.image.image import AXES, Image
 from napari_sparse_deconv.io.atomic import ZARR_METADATA, is_zarr_folder
 from napari_sparse_deconv.io.czi import read_czi
 from napari_sparse_deconv.io.deltavision import read_deltavision
@@ -69,11 +69,11 @@ def read_image(
         named = _named_axes(found, path, is_quiet=bool(axes or found.note))
         data = voxels_of(found, named, path.absolute())
         image = Image(data, named, found.spacing, found.optics, found.channel_names)
-        image = as_noted(image, found.note)
+        image = as_noted(image, found.note, found.spacing)
     if scene is not None and len(names) < 2:
         image = _position(image, scene, path)
     # A z step that the file states comes into use if `axes` brings in a z axis.
-    return as_image(replace(image, axes=axes, spacing=found.spacing) if axes else image)
+    return replace(image, axes=axes, spacing={**found.spacing, **image.spacing}) if axes else image
 
 
 def scene_names(path: str | PathLike[str]) -> list[str]:

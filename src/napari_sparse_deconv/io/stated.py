@@ -1,7 +1,7 @@
 """What a file states, less whatever is missing or absurd."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -58,6 +58,20 @@ def stated_optics(
         excitations_nm=_wavelengths(excitations),
         modality=modality,
         pinhole_au=pinholes[0] if pinholes and modality == "confocal" else None,
+    )
+
+
+def joined_optics(channels: Sequence[Optics]) -> Optics:
+    """The optics of an image made of these single channels. Where they disagree it is silent."""
+    shared = {
+        name: values.pop()
+        for name in ("na", "immersion_index", "modality", "pinhole_au")
+        if len(values := {getattr(optics, name) for optics in channels} - {None}) == 1
+    }
+    return Optics(
+        wavelengths_nm=_wavelengths(next(iter(own.wavelengths_nm), None) for own in channels),
+        excitations_nm=_wavelengths(next(iter(own.excitations_nm), None) for own in channels),
+        **shared,
     )
 
 

@@ -33,7 +33,7 @@ def read_tiff(path: Path, choose: Choose) -> Scene:
         found = found or list(tiff.series)
         kind = found[0].kind if found else "generic"
         if kind in _PLAIN_KINDS:
-            _check_plain(tiff, is_chain_whole, ome)
+            _check_plain(tiff, is_chain_whole, max(stack, imagej.get("images", 1)))
 
         note = {} if ome is None else note_in(ome)
         is_alike = len({(series.shape, series.dtype) for series in found}) == 1
@@ -83,12 +83,11 @@ def _ome_root(tiff: tifffile.TiffFile) -> ElementTree.Element | None:
         return None
 
 
-def _check_plain(tiff: tifffile.TiffFile, is_chain_whole: bool, ome: Any) -> None:
+def _check_plain(tiff: tifffile.TiffFile, is_chain_whole: bool, claimed: int) -> None:
     """tifffile falls back on the pages that it finds when a description does not fit them."""
-    held, claimed = len(tiff.pages), (tiff.imagej_metadata or {}).get("images", 1)
-    if not is_chain_whole or not tiff.series or held < claimed:
+    if not is_chain_whole or not tiff.series or len(tiff.pages) < claimed:
         raise ValueError("it is truncated or damaged, and some of its planes are missing")
-    if ome is not None or tiff.is_ome or tiff.is_imagej:
+    if tiff.is_ome or tiff.is_imagej:
         warn(
             f"The description in {tiff.filename} is damaged or does not fit its planes, "
             "so they are read as one plain stack. Check the axes and the voxel size."

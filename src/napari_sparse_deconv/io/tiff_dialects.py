@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -155,9 +156,10 @@ def _metaseries(tiff: Any, channels: int) -> Facts:
     spacing = stated_spacing(sides if is_calibrated else {}, plane.get("spatial-calibration-units"))
     if (count := len(tiff.pages)) > 1:
         with suppress(KeyError, SyntaxError, ValueError):
-            last = tiff.pages[count - 1].aspage().description
-            z = tifffile.metaseries_description_metadata(last)["PlaneInfo"]["z-position"]
-            spacing |= stated_spacing({"Z": abs(z - plane["z-position"]) / (count - 1)})
+            last = ElementTree.fromstring(tiff.pages[count - 1].aspage().description)
+            z = float({p.get("id"): p.attrib for p in last.iter()}["z-position"]["value"])
+            step = abs(z - plane["z-position"]) / (count - 1)
+            spacing |= stated_spacing({"Z": step})
     return {
         "spacing": spacing,
         "optics": stated_optics(

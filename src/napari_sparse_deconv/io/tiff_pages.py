@@ -92,8 +92,10 @@ def pages_of(chosen: Sequence[Any], shape: Shape) -> Pages:
 
 def _located(page: Any, paths: dict[str, Path]) -> _Page | None:
     """None for a page that was never written. One that claims more than it holds is refused."""
-    if page is None or (not page.offset and not any(page.dataoffsets)):
+    if page is None:
         return None
+    if not page.offset and not any(page.dataoffsets):
+        raise ValueError("it is truncated: its index lists planes past its end")
     keyframe, file = page.keyframe, page.parent.filehandle
     path = paths.get(file.path) or paths.setdefault(file.path, Path(file.path))
     offsets, counts = page.dataoffsets, page.databytecounts

@@ -33,13 +33,14 @@ def write_ome_tiff(path: Path, image: Image, recipe: Recipe | None) -> None:
     xml = ome_xml_for(image, planes, samples, dtype, note_for(image, recipe))
     pages = sizes["P"] * math.prod(planes.values())
     size = math.prod(image.shape) * dtype.itemsize + len(xml) + pages * _BYTES_FOR_PAGE_HEADER
-    shape = (pages, sizes["Y"], sizes["X"], *([3] if is_rgb else []))
+    shape = (pages, sizes["Y"], sizes["X"], samples)
     with tifffile.TiffWriter(path, bigtiff=size > _CLASSIC_TIFF_BYTES, ome=False) as tiff:
         tiff.write(
             _stream(image, order, dtype),
             shape=shape,
             dtype=dtype,
             photometric="rgb" if is_rgb else "minisblack",
+            planarconfig="contig",
             description=xml,
             metadata=None,
         )
@@ -51,7 +52,7 @@ def write_imagej_tiff(path: Path, image: Image, recipe: Recipe | None) -> None:
     shape = (sizes["P"] * sizes["T"], sizes["Z"], image.channel_count, sizes["Y"], sizes["X"])
     dtype = _stored_type(image, ("uint8", "uint16", "float32"), widest="float32")
     note = json.dumps(note_for(image, recipe))
-    metadata: dict[str, Any] = {"axes": "TZCYX", "Info": f"{NOTE_KEY} = {note}\n"}
+    metadata: dict[str, Any] = {"axes": "TZCYXS", "Info": f"{NOTE_KEY} = {note}\n"}
     units = {axis: "micron" if axis in spacing else "pixel" for axis in "ZYX"}
     if spacing:
         metadata["unit"] = units["X"]
@@ -65,7 +66,7 @@ def write_imagej_tiff(path: Path, image: Image, recipe: Recipe | None) -> None:
     with tifffile.TiffWriter(path, imagej=True) as tiff:
         tiff.write(
             _stream(image, "PTZCSYX", dtype),
-            shape=shape,
+            shape=(*shape, 1),
             dtype=dtype,
             photometric="minisblack",
             resolution=(1 / spacing.get("X", 1), 1 / spacing.get("Y", 1)),
