@@ -1,12 +1,17 @@
 """Messages and progress, on standard error. A user's text is never read as markup."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator
+from contextlib import closing
+from typing import TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from napari_sparse_deconv.estimators.method import Searching
 from napari_sparse_deconv.pipeline.results import Step
+
+Event = TypeVar("Event")
+Ending = TypeVar("Ending")
 
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
@@ -25,14 +30,32 @@ def progress_bar() -> Progress:
 
 
 def with_progress(
-    events: Iterable[Step | Searching], name: str, iterations: int | None = None
-) -> Iterator[Step | Searching]:
+    events: Generator[Event, None, Ending], name: str
+) -> Generator[Event, None, Ending]:
     """Pass a run's events on while drawing its progress."""
-    with progress_bar() as bar:
+    with progress_bar() as bar, closing(events):
         task = bar.add_task(name, total=1)
-        for event in events:
+        while True:
+            try:
+                event = next(events)
+            except StopIteration as end:
+                bar.update(task, description=name, completed=1)
+                return end.value
             if isinstance(event, Step):
-                text = f"{name}: iteration {event.iteration}"
-                bar.update(task, description=text, completed=event.fraction(iterations))
+                if event.is_recovered:
+                    console.print(f"Resuming: {event.part + 1} of {event.parts} parts are done.")
+                bar.update(
+                    task, description=f"{name}: {event.activity}", completed=event.fraction()
+                )
+            elif isinstance(event, Searching):
+                bar.update(task, description=f"{name}: {event.activity}")
             yield event
-        bar.update(task, completed=1)
+
+
+def to_end(events: Generator[object, None, Ending]) -> Ending:
+    """What a generator returns."""
+    try:
+        while True:
+            next(events)
+    except StopIteration as end:
+        return end.value

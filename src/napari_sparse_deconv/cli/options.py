@@ -8,6 +8,7 @@ import typer
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.settings import Setting, Settings, settings_of
+from napari_sparse_deconv.pipeline.flags import flag
 
 SpacingOption = Annotated[
     str | None,
@@ -19,12 +20,6 @@ AxesOption = Annotated[
 ChannelOption = Annotated[int | None, typer.Option(help="Use only this channel, counted from 0.")]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
 
-_SHORT_FLAGS = {
-    "wavelength_nm": "wavelength",
-    "excitation_nm": "excitation",
-    "immersion_index": "immersion",
-}
-
 
 def parse_spacing(text: str | None) -> list[float] | None:
     try:
@@ -33,11 +28,6 @@ def parse_spacing(text: str | None) -> list[float] | None:
         raise InputError(
             f"--spacing is {text!r}. Give z,y,x in micrometres, such as 0.3,0.13,0.13.", "spacing"
         ) from None
-
-
-def flag(name: str) -> str:
-    """The option that sets a field."""
-    return "--" + _SHORT_FLAGS.get(name, name).replace("_", "-")
 
 
 def names_in(classes: Iterable[type[Settings]]) -> set[str]:

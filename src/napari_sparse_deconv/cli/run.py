@@ -1,92 +1,207 @@
 """`sparse-deconv run`."""
 
+from collections.abc import Generator, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from napari_sparse_deconv.cli.console import console, with_progress
+from napari_sparse_deconv.cli.console import console, to_end, with_progress
+from napari_sparse_deconv.cli.info import SceneOption
 from napari_sparse_deconv.cli.options import (
     AxesOption,
     ChannelOption,
     OverwriteOption,
     SpacingOption,
-    flag,
     names_in,
     options_from,
     parse_spacing,
 )
+from napari_sparse_deconv.estimators.method import Method
 from napari_sparse_deconv.estimators.table import METHODS, as_method
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
-from napari_sparse_deconv.io.atomic import check_target
-from napari_sparse_deconv.io.read import read_image
-from napari_sparse_deconv.io.recipe import ChannelRecipe
-from napari_sparse_deconv.io.write import write_image
-from napari_sparse_deconv.pipeline import run as running
-from napari_sparse_deconv.pipeline.job import plan
+from napari_sparse_deconv.io.psf_file import read_psf
+from napari_sparse_deconv.io.read import is_image_path
+from napari_sparse_deconv.io.recipe import ChannelRecipe, Recipe
+from napari_sparse_deconv.io.recipe_file import read_recipe
+from napari_sparse_deconv.pipeline.batch import Event, FileOutcome, run_batch, tally
+from napari_sparse_deconv.pipeline.batch_files import FORMATS, list_items
+from napari_sparse_deconv.pipeline.flags import flag
+from napari_sparse_deconv.pipeline.job import Job, plan
+from napari_sparse_deconv.pipeline.memory import parse_memory
+from napari_sparse_deconv.pipeline.request import Item, Request, restore_file
 from napari_sparse_deconv.pipeline.summary import summarise
 from napari_sparse_deconv.psf.kernel import model_for, optical_settings
+from napari_sparse_deconv.psf.model import PsfModel
 from napari_sparse_deconv.psf.table import PSF_MODELS, as_psf_model
 
 
 @options_from(*PSF_MODELS.values(), ChannelRecipe, *METHODS.values())
 def run(
-    image: Annotated[Path, typer.Argument(help="The image to restore.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The OME-TIFF to write.")],
-    psf: Annotated[Path | None, typer.Option(help="A picture of the PSF.")] = None,
+    images: Annotated[list[Path], typer.Argument(help="Images, or folders of them.")],
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output",
+            "-o",
+            help="The file to write (.ome.tif, .tif or .ome.zarr), or a folder for a batch.",
+        ),
+    ],
+    psf: Annotated[Path | None, typer.Option(help="A PSF file, or a picture of the PSF.")] = None,
     psf_model: Annotated[
         str | None, typer.Option(help="born-wolf, gibson-lanni, confocal or gaussian.")
     ] = None,
-    method: Annotated[str, typer.Option(help=", ".join(METHODS))] = "auto",
+    method: Annotated[
+        str | None, typer.Option(help=f"{', '.join(METHODS)}. The default is auto.")
+    ] = None,
+    recipe: Annotated[
+        Path | None,
+        typer.Option(help="A saved recipe, or an earlier result. Other options override it."),
+    ] = None,
     spacing: SpacingOption = None,
     axes: AxesOption = None,
     channel: ChannelOption = None,
+    scene: SceneOption = None,
+    uncertainty: Annotated[
+        bool, typer.Option("--uncertainty", help="Also write maps of the uncertainty.")
+    ] = False,
+    memory: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SIZE",
+            help="The most that the process may hold, such as 2GB. What needs more is tiled. "
+            "The default is a share of what is free.",
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Work on this dask scheduler's cluster.")
+    ] = None,
+    file_format: Annotated[
+        str | None,
+        typer.Option(
+            "--format", metavar="|".join(FORMATS), help="Of a batch. The default is ome-tiff."
+        ),
+    ] = None,
     overwrite: OverwriteOption = False,
     **settings: Any,
 ) -> None:
-    """Restore an image. Optics and voxel size come from its file unless they are given."""
+    """Restore images. Optics and voxel size come from each file unless they are given.
+
+    If a run is cut short, the same command goes on from where it was.
+    """
 
     def given(names: set[str]) -> dict[str, Any]:
-        return {name: settings[name] for name in names if settings[name] is not None}
+        return {name: settings[name] for name in sorted(names) if settings[name] is not None}
 
-    stack, optics = read_image(image), given(names_in(PSF_MODELS.values()))
-    if output.exists() and any(output.samefile(path) for path in (image, psf) if path):
-        raise InputError(f"{output} is an input, which is never overwritten.", "output")
-    check_target(output, overwrite)
-    if psf and optics:
-        raise InputError(f"Give either --psf or {flag(min(optics))}, not both.", "psf")
-    job = plan(
-        stack,
-        read_image(psf) if psf else _models(stack, psf_model, optics),
-        spacing=parse_spacing(spacing),
-        axes=axes,
-        channel=channel,
-        method=as_method({"name": method, **given(names_in(METHODS.values()))}),
-        **given(names_in([ChannelRecipe])),
+    optics = given(names_in(PSF_MODELS.values()))
+    if psf and (optics or psf_model):
+        other = flag(min(optics, default="psf_model"))
+        raise InputError(f"Give either --psf or {other}, not both.", "psf")
+    saved = read_recipe(recipe) if recipe else Recipe()
+    entries = tuple(
+        entry.replace(
+            method=_method(entry.method, method, given(names_in(METHODS.values()))),
+            **given(names_in([ChannelRecipe])),
+        )
+        for entry in saved.channels
     )
-    result = running.collect(
-        job, with_progress(running.run(job), image.name, settings["iterations"])
+    chosen, sides, budget = (
+        saved.replace(channels=entries),
+        parse_spacing(spacing),
+        parse_memory(memory),
     )
-    write_image(output, result.as_image(), result.recipe, overwrite=overwrite)
-    console.print(f"{summarise(result.recipe)}\nWrote {output}")
+    measured = read_psf(psf) if psf else None
+
+    def job_for(image: Image) -> Job:
+        return plan(
+            image,
+            measured or _models(image, psf_model, optics, chosen),
+            spacing=sides,
+            channel=channel,
+            recipe=chosen,
+            memory=budget,
+            scheduler=scheduler,
+        )
+
+    inputs = tuple(path for path in (psf, recipe) if path)
+    request = Request(job_for, axes, channel, overwrite, uncertainty=uncertainty, inputs=inputs)
+    ending = _ending(file_format)
+    if _is_batch(images, output, file_format):
+        _run_many(list_items(images, output, ending, scene, inputs), request)
+    else:
+        _run_one(Item(images[0], output, scene), replace(request, redo=overwrite))
 
 
-def _models(image: Image, name: str | None, given: dict[str, Any]) -> Any:
-    """A model for each channel, from the options and then from the file."""
+def _ending(file_format: str | None) -> str:
+    if file_format is not None and file_format not in FORMATS:
+        raise InputError(f"Unknown format {file_format!r}. Use one of: {', '.join(FORMATS)}.")
+    return FORMATS[file_format or "ome-tiff"]
+
+
+def _is_batch(images: list[Path], output: Path, file_format: str | None) -> bool:
+    """The output decides: a folder of planes is one image if it is restored into a file."""
+    if not is_image_path(output):
+        return len(images) > 1 or images[0].is_dir() or output.is_dir() or not output.suffix
+    if len(images) > 1:
+        raise InputError(f"{len(images)} images need a folder as the output, not {output}.")
+    if file_format is not None:
+        raise InputError(f"--format is for a batch. The name {output} gives its own format.")
+    return False
+
+
+def _run_one(item: Item, request: Request) -> None:
+    written = to_end(with_progress(restore_file(item, request), item.label))
+    if not written.paths:
+        console.print(f"Skipped: {item.output} exists, from this input and with this recipe.")
+        return
+    console.print(summarise(written.recipe))
+    if written.tiles > 1:
+        console.print(f"To fit into memory, each volume was restored in {written.tiles} tiles.")
+    for path in written.paths:
+        console.print(f"Wrote {path}")
+
+
+def _run_many(items: list[Item], request: Request) -> None:
+    events, outcomes = run_batch(items, request), []
+    for number, item in enumerate(items, 1):
+        name = f"{number}/{len(items)} {item.label}"
+        outcomes.append(to_end(with_progress(_up_to_outcome(events), name)))
+    for outcome in outcomes:
+        line = f"{outcome.status:8}  {outcome.item.label}: {outcome.detail}"
+        console.print(line, style="red" if outcome.status == "failed" else None)
+    console.print(f"{tally(outcomes)}.")
+    if any(outcome.status == "failed" for outcome in outcomes):
+        raise typer.Exit(2)
+
+
+def _up_to_outcome(events: Iterator[Event]) -> Generator[Event, None, FileOutcome]:
+    while not isinstance(event := next(events), FileOutcome):
+        yield event
+    return event
+
+
+def _method(saved: Method, name: str | None, given: dict[str, Any]) -> Method:
+    """The recipe's method with the options applied, unless they name another."""
+    if name in (None, saved.name):
+        return saved.replace(**given)
+    return as_method({"name": name, **given})
+
+
+def _models(
+    image: Image, name: str | None, given: dict[str, Any], recipe: Recipe
+) -> list[PsfModel] | None:
+    """A model for each channel, from the options, then the recipe, then the file."""
     if name is None and not given:
         return None
-    name = name or model_for(image.optics).model_fields["model"].default
-    fields = PSF_MODELS[name].model_fields if name in PSF_MODELS else {}
-    return [
-        as_psf_model(
-            {
-                key: value
-                for key, value in optical_settings(image.optics, c).items()
-                if key in fields
-            }
-            | given
-            | {"model": name}
-        )
-        for c in range(image.channel_count)
-    ]
+    models = []
+    for channel in range(image.channel_count):
+        saved = recipe.for_channel(channel, image.channel_count).psf
+        usual = saved.model if saved else model_for(image.optics).model_fields["model"].default
+        model = name or usual
+        fields = PSF_MODELS[model].model_fields if model in PSF_MODELS else {}
+        known = optical_settings(image.optics, channel) | dict(saved or {})
+        values = {key: value for key, value in known.items() if key in fields}
+        models.append(as_psf_model(values | given | {"model": model}))
+    return models

@@ -23,6 +23,8 @@ class Options(TypedDict, total=False):
     axes: str | None
     channel: int | None
     recipe: Recipe | None
+    memory: int | str | None
+    scheduler: str | None
 
 
 def deconvolve(image: Any, psf: Any = None, **options: Unpack[Options]) -> Result:
@@ -48,6 +50,11 @@ def deconvolve(image: Any, psf: Any = None, **options: Unpack[Options]) -> Resul
         Restore only this one, counted from 0. The result then has no channel axis.
     recipe
         Settings from an earlier run. Other keywords override it.
+    memory
+        The most that the whole process may hold, in bytes or as text such as "2GB". Left out, it
+        is a share of what is free. A volume that needs more is restored in tiles.
+    scheduler
+        The address of a dask scheduler, whose workers then do the work.
     """
     job = plan(image, psf, **options)
     return collect(job, run(job))

@@ -3,17 +3,25 @@
 from dataclasses import dataclass
 from typing import Any
 
+from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image, SpacingLike, as_image
 from napari_sparse_deconv.io.recipe import ChannelRecipe, Origin, Recipe
+from napari_sparse_deconv.pipeline.memory import parse_memory
 from napari_sparse_deconv.psf.kernel import psf_for_channel
+from napari_sparse_deconv.psf.model import PsfModel
 
 
 @dataclass(frozen=True)
 class Job:
-    """`recipe` has an entry, with a PSF, for each channel of `image`."""
+    """`recipe` has an entry, with a PSF, for each channel of `image`.
+
+    `memory` is the whole process's budget in bytes, and `scheduler` a dask scheduler's address.
+    """
 
     image: Image
     recipe: Recipe
+    memory: int | None = None
+    scheduler: str | None = None
 
 
 def plan(
@@ -24,12 +32,15 @@ def plan(
     axes: str | None = None,
     channel: int | None = None,
     recipe: Recipe | None = None,
+    memory: int | str | None = None,
+    scheduler: str | None = None,
     **settings: Any,
 ) -> Job:
     """Merge what is given, the recipe and the image's own metadata.
 
     `settings` are fields of `ChannelRecipe`; those that are not None override the recipe's.
-    A recipe's voxel size serves only where the image has none.
+    A recipe's voxel size serves only where the image has none, and so does a PSF that was
+    filled in from another image's file.
     """
     recipe = recipe or Recipe()
     whole = as_image(image, axes=axes)
@@ -42,9 +53,20 @@ def plan(
         chosen = recipe.for_channel(index, whole.channel_count).replace(**given)
         source = chosen.psf if psf is None else psf
         origins = {"psf": "file" if source is None else "given"}
+        if psf is None and chosen.origins.get("psf") == "file" and chosen.psf is not None:
+            source, origins["psf"] = _with_own_optics(chosen.psf, whole, index)
         if image.spacing:
             origins["spacing"] = origin
         return chosen.replace(psf=psf_for_channel(source, whole, index), origins=origins)
 
     indices = range(whole.channel_count) if channel is None else [channel]
-    return Job(image, Recipe(spacing=dict(image.spacing), channels=tuple(map(entry, indices))))
+    planned = Recipe(spacing=dict(image.spacing), channels=tuple(map(entry, indices)))
+    return Job(image, planned, parse_memory(memory), scheduler or None)
+
+
+def _with_own_optics(psf: PsfModel, image: Image, channel: int) -> tuple[PsfModel, Origin]:
+    """The PSF that the image's file states in full, or else `psf`."""
+    try:
+        return psf_for_channel(None, image, channel), "file"
+    except InputError:
+        return psf, "given"

@@ -1,5 +1,6 @@
 """What a run hands back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ from napari_sparse_deconv.estimators.method import Curve
 from napari_sparse_deconv.estimators.stopping import Record
 from napari_sparse_deconv.image.image import Array, Image, Index
 from napari_sparse_deconv.io.recipe import Recipe
+from napari_sparse_deconv.pipeline.volume import Frame
 
 _USUAL_ITERATIONS_LEFT = 15
 
@@ -21,14 +23,22 @@ class Step:
     iteration
         Counted from 1 within the part.
     image
-        The whole image so far; parts that have not begun are zero.
+        A copy of the whole image, made when it is first asked for. Parts that have not begun are
+        zero. It is a dask array if it is too large for memory.
     canvas
         The run's one output array, with all finished parts and the current iterate. It costs no
         copy, changes as the run goes on, and may be on disk: slice it.
     patch, region
-        The part alone, and its place: `image[region]` is `patch`. This costs no copy.
+        The part alone, and its place: `image[region]` is `patch`, except where tiles are blended.
+        Later steps leave it as it is.
     part, parts
-        Which part this is, from 0, and how many there are.
+        How many parts were finished before this one, and how many there are.
+    frame
+        The solver's state. None for a tile, on a cluster, and where memory is short.
+    tiles
+        Into how many tiles each volume of this channel is cut.
+    is_recovered
+        True for a step that stands for the parts that an earlier run finished.
     recipe
         The settings, with all that has been chosen so far.
     """
@@ -41,23 +51,31 @@ class Step:
     recipe: Recipe = field(repr=False)
     curve: Curve | None = field(repr=False)
     canvas: Any = field(repr=False)
+    frame: Frame | None = field(repr=False)
+    tiles: int
+    is_recovered: bool
+    _iterations: int | None = field(repr=False)
+    _snapshot: Callable[[], Any] = field(repr=False)
 
     @property
     def iteration(self) -> int:
         return self.record.iteration
 
-    def fraction(self, iterations: int | None) -> float:
+    @property
+    def activity(self) -> str:
+        """Such as "Part 2 of 12, iteration 7"."""
+        if self.parts == 1:
+            return f"Iteration {self.iteration}"
+        return f"Part {self.part + 1} of {self.parts}, iteration {self.iteration}"
+
+    def fraction(self, iterations: int | None = None) -> float:
         """Roughly how much of the run is done, if each part takes this many iterations."""
-        within = self.iteration / (iterations or self.iteration + _USUAL_ITERATIONS_LEFT)
-        return (self.part + within) / self.parts
+        expected = iterations or self._iterations or self.iteration + _USUAL_ITERATIONS_LEFT
+        return (self.part + min(self.iteration / expected, 1)) / self.parts
 
     @cached_property
     def image(self) -> Array:
-        if self.parts == 1:
-            return self.canvas
-        image = self.canvas.copy()
-        image[self.region] = self.patch
-        return image
+        return self.canvas if self.parts == 1 else self._snapshot()
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +86,7 @@ class Result:
     ----------
     image
         float32, of the input's shape and in its units, with the background taken off.
+        It is a dask array, over temporary files, if it is too large for memory.
     recipe
         Every value that was used, and whether it was given, read from the file or estimated.
         Passed to `deconvolve`, it gives this result again.

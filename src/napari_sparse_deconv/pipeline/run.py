@@ -1,47 +1,54 @@
-"""Working through a job's channels and time points."""
+"""Working through a job's channels, time points and tiles."""
 
-from collections.abc import Iterable, Iterator
+import math
+import re
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from itertools import chain
+from typing import TypeAlias
 
 import numpy as np
 
 from napari_sparse_deconv.estimators.method import Searching
+from napari_sparse_deconv.image.camera import Camera
+from napari_sparse_deconv.image.errors import doubts_to, warn
+from napari_sparse_deconv.io.recipe import ChannelRecipe
+from napari_sparse_deconv.io.tile_store import TileStore
+from napari_sparse_deconv.pipeline.canvas import Canvas, Mosaic, Sheet
+from napari_sparse_deconv.pipeline.checkpoint import Checkpoint
+from napari_sparse_deconv.pipeline.cluster import connected
 from napari_sparse_deconv.pipeline.job import Job
+from napari_sparse_deconv.pipeline.layout import Layout, lay_out
+from napari_sparse_deconv.pipeline.memory import spare_bytes, worker_spare_bytes
+from napari_sparse_deconv.pipeline.parts import Part, channel_prefix, parts_of
+from napari_sparse_deconv.pipeline.reading import tile_tasks, whole_tasks
 from napari_sparse_deconv.pipeline.results import Result, Step
-from napari_sparse_deconv.pipeline.volume import pose, solve, voxel_sides
-from napari_sparse_deconv.psf.kernel import kernel_for, psf_for_channel
+from napari_sparse_deconv.pipeline.shared import Shared, share
+from napari_sparse_deconv.pipeline.task import Executor, Progress, Task, Tasks, run_here
+
+Events: TypeAlias = Generator[Step | Searching, None, None]
+
+_SLACK = 1.1  # a rerun keeps its tiles if the memory left has shrunk by no more than this
 
 
-def run(job: Job) -> Iterator[Step | Searching]:
+def run(job: Job, store: TileStore | None = None) -> Events:
     """Every iterate of every part, with signs of life between them.
 
-    A channel's later time points take the settings chosen on its first, so that their
-    intensities stay comparable.
+    A channel starts with the part that shows most, and its other parts take the settings chosen
+    there. Given a `store`, finished parts are kept in it, and those that it holds are not redone.
     """
-    image, entries = job.image, list(job.recipe.channels)
-    kernels = [kernel_for(psf_for_channel(entry.psf, image), image) for entry in entries]
-    parts = [
-        (channel, index)
-        for channel in range(image.channel_count)
-        for index in image.volume_indices(channel)
-    ]
-    canvas = np.zeros(image.shape, np.float32)
-    for part, (channel, index) in enumerate(parts):
-        yield Searching("Measuring the noise")
-        settings, is_first = entries[channel], entries[channel] is job.recipe.channels[channel]
-        problem, camera = pose(image.volume(index), kernels[channel], voxel_sides(image), settings)
-        for frame in solve(problem, camera, settings):
-            if isinstance(frame, Searching):
-                yield frame
-                continue
-            if is_first:
-                entries[channel] = frame.settings
-            patch = image.from_volume(frame.volume)
-            recipe = job.recipe.replace(channels=tuple(entries))
-            if len(parts) > 1:
-                canvas[index] = patch
-            else:
-                canvas = patch.reshape(image.shape)
-            yield Step(frame.record, patch, index, part, len(parts), recipe, frame.curve, canvas)
+    said: set[str] = set()
+    doubts: list[str] = []
+    with closing(_events(job, store)) as events:
+        while True:
+            try:
+                with doubts_to(doubts.append):
+                    event = next(events, None)
+            finally:
+                _say_once(doubts, said)
+            if event is None:
+                return
+            yield event
 
 
 def collect(job: Job, events: Iterable[Step | Searching]) -> Result:
@@ -51,4 +58,164 @@ def collect(job: Job, events: Iterable[Step | Searching]) -> Result:
         if isinstance(event, Step):
             history.append(event.record)
             last = event
-    return Result(last.image, last.recipe, tuple(history), job.image)
+    image = last.image if isinstance(last.canvas, Mosaic) else last.canvas
+    return Result(image, last.recipe, tuple(history), job.image)
+
+
+def _say_once(doubts: list[str], said: set[str]) -> None:
+    """Pass on the first doubt of each kind. Doubts that differ only in a count are of one kind."""
+    while doubts:
+        doubt = doubts.pop(0)
+        if (kind := re.sub(r"^\d+", "", doubt)) not in said:
+            said.add(kind)
+            warn(doubt)
+
+
+def _events(job: Job, store: TileStore | None) -> Events:
+    spare = spare_bytes(job.memory)
+    if job.scheduler is None:
+        yield from _Run(job, store, spare, run_here).events()
+        return
+    with connected(job.scheduler) as cluster:
+        if (limit := (yield from cluster.memory_limit())) and job.memory is None:
+            spare = min(spare, worker_spare_bytes(limit))
+        yield from _Run(job, store, spare, cluster).events()
+
+
+class _Run:
+    def __init__(self, job: Job, store: TileStore | None, spare: int, execute: Executor) -> None:
+        self._image, self._recipe, self._execute = job.image, job.recipe, execute
+        self._entries = list(job.recipe.channels)
+        self._checkpoints = [
+            store and _usable_checkpoint(store, channel, entry, spare)
+            for channel, entry in enumerate(self._entries)
+        ]
+        self._layouts = [
+            checkpoint.layout if checkpoint else lay_out(job.image, entry, spare)
+            for checkpoint, entry in zip(self._checkpoints, self._entries, strict=True)
+        ]
+        tilings = [layout.tiling for layout in self._layouts]
+        volumes = math.prod(job.image.shape) // math.prod(job.image.volume_shape) // len(tilings)
+        self._total, self._done = volumes * sum(tiling.count for tiling in tilings), 0
+        self._room = spare - 4 * math.prod(job.image.shape)  # once the whole result is held
+        fits = all(not each.is_tiled and each.needed <= self._room for each in self._layouts)
+        self._store = None
+        self._canvas: Canvas
+        if self._total == 1 or (fits and store is None):
+            self._canvas = Sheet(job.image)
+        else:
+            self._store = store or TileStore.temporary()
+            self._canvas = Mosaic(job.image, tilings, self._store, spare)
+
+    def events(self) -> Events:
+        for channel, layout in enumerate(self._layouts):
+            volumes = parts_of(self._image, channel, layout.tiling)
+            if checkpoint := self._checkpoints[channel]:
+                yield from self._resume(channel, volumes, checkpoint)
+            else:
+                yield from self._begin(channel, volumes, layout)
+
+    def _begin(self, channel: int, volumes: list[list[Part]], layout: Layout) -> Events:
+        settings, shared = self._entries[channel], None
+        if len(volumes) > 1 or layout.is_tiled:
+            shared = yield from share(
+                self._image, channel, settings, layout.block_voxels, layout.is_tiled
+            )
+            settings, volumes = shared.settings, shared.busiest_first(volumes)
+        tasks = self._tasks(volumes, layout, settings, shared)
+        yield from self._restore(channel, _up_to_first(tasks), settings, is_first=True)
+        yield from self._restore(channel, tasks, self._entries[channel], is_first=False)
+
+    def _resume(self, channel: int, volumes: list[list[Part]], checkpoint: Checkpoint) -> Events:
+        assert isinstance(self._canvas, Mosaic) and self._store is not None
+        settings = self._entries[channel] = checkpoint.settings
+        finished = dict.fromkeys(filter(self._canvas.recover, chain(*volumes)))
+        if finished:
+            self._done += len(finished) - 1
+            part = next(iter(finished))
+            volume = np.array(self._store.load(part.name))
+            earlier = Progress(part, volume, checkpoint.record, settings, is_finished=True)
+            yield self._step(channel, earlier, settings.iterations)
+            del volume, earlier
+            self._done += 1
+        left = [[part for part in parts if part not in finished] for parts in volumes]
+        tasks = self._tasks(list(filter(None, left)), checkpoint.layout, settings, None)
+        yield from self._restore(channel, tasks, settings, is_first=False)
+
+    def _tasks(
+        self,
+        volumes: list[list[Part]],
+        layout: Layout,
+        settings: ChannelRecipe,
+        shared: Shared | None,
+    ) -> Iterator[Task | Searching]:
+        for parts in volumes:
+            if self._store is not None and layout.is_tiled:
+                found = shared.survey if shared and shared.volume == parts[0].volume else None
+                yield from tile_tasks(self._image, parts, layout, settings, self._store, found)
+            else:
+                yield from whole_tasks(self._image, parts, layout)
+
+    def _restore(
+        self, channel: int, tasks: Tasks, settings: ChannelRecipe, *, is_first: bool
+    ) -> Events:
+        layout = self._layouts[channel]
+        camera = {
+            name: settings.origins[name] for name in Camera.model_fields & settings.origins.keys()
+        }
+        for progress in self._execute(tasks, settings):
+            if isinstance(progress, Searching):
+                yield progress
+                continue
+            if not progress.is_finished:
+                if is_first:
+                    origins = progress.settings.origins | camera
+                    self._entries[channel] = progress.settings.replace(origins=origins)
+                self._canvas.show(progress.part, progress.volume)
+                yield self._step(channel, progress, settings.iterations)
+                continue
+            if is_first and self._store is not None:
+                checkpoint = Checkpoint(layout, self._entries[channel], progress.record)
+                checkpoint.save(self._store, channel)
+            self._canvas.keep(progress.part, progress.volume)
+            self._done += 1
+
+    def _step(self, channel: int, progress: Progress, iterations: int | None) -> Step:
+        layout = self._layouts[channel]
+        # A caller may hold this step, and its solver with it, while the next part starts.
+        has_room = self._done + 1 == self._total or 2 * layout.needed <= self._room
+        return Step(
+            record=progress.record,
+            patch=self._image.from_volume(progress.volume),
+            region=progress.part.region,
+            part=self._done,
+            parts=self._total,
+            recipe=self._recipe.replace(channels=tuple(self._entries)),
+            curve=progress.curve,
+            canvas=self._canvas.array,
+            frame=progress.frame if has_room and not layout.is_tiled else None,
+            tiles=layout.tiling.count,
+            is_recovered=progress.is_finished,
+            _iterations=iterations,
+            _snapshot=self._canvas.snapshot,
+        )
+
+
+def _usable_checkpoint(
+    store: TileStore, channel: int, asked: ChannelRecipe, spare: int
+) -> Checkpoint | None:
+    checkpoint = Checkpoint.load(store, channel, asked)
+    if checkpoint and checkpoint.layout.needed <= _SLACK * spare:
+        return checkpoint
+    if checkpoint:
+        warn("The tiles of the earlier run need more memory than there is now, so it starts anew.")
+    store.forget(channel_prefix(channel))
+    return None
+
+
+def _up_to_first(tasks: Iterator[Task | Searching]) -> Tasks:
+    """The first task, and the signs of life before it. The rest stay in `tasks`."""
+    for task in tasks:
+        yield task
+        if isinstance(task, Task):
+            return

@@ -1,0 +1,77 @@
+"""What the parts of a channel share, so that tiles agree and time points stay comparable."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_sparse_deconv.estimators.method import Searching
+from napari_sparse_deconv.image.camera import Camera, estimate_camera
+from napari_sparse_deconv.image.errors import doubts_to
+from napari_sparse_deconv.image.image import Array, Image, Index
+from napari_sparse_deconv.image.validity import valid_voxels
+from napari_sparse_deconv.io.recipe import ChannelRecipe
+from napari_sparse_deconv.pipeline.parts import Part, read_box
+from napari_sparse_deconv.pipeline.survey import Survey, survey
+
+_MOST_SURVEYED = 12  # volumes, evenly spread over a series
+_SAMPLE_VOXELS = 2**20  # from a single volume; a series takes a quarter from each
+_DIM = 0.2  # of the best contrast. Below it the shutter may have been closed
+_CLEARLY_DARKER = 0.5  # noise deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """Settings with their camera filled in, and the volume on which to choose the rest."""
+
+    settings: ChannelRecipe
+    volume: Index
+    survey: Survey
+
+    def busiest_first(self, volumes: list[list[Part]]) -> list[list[Part]]:
+        """The parts of each volume, starting with the one on which to choose settings."""
+        first, *rest = sorted(volumes, key=lambda parts: parts[0].volume != self.volume)
+        busiest = max(first, key=lambda part: self.survey.light_in(part.box))
+        return [sorted(first, key=lambda part: part is not busiest), *rest]
+
+
+def share(
+    image: Image, channel: int, settings: ChannelRecipe, block_voxels: int, is_tiled: bool
+) -> Generator[Searching, None, Shared]:
+    """Estimate one camera for a channel, on the volume that shows most.
+
+    Where stray light fades during a series, the background is the lowest that the series has.
+    """
+    volumes = list(image.volume_indices(channel))
+    spread = np.linspace(0, len(volumes) - 1, min(len(volumes), _MOST_SURVEYED)).round().astype(int)
+    sample_voxels = _SAMPLE_VOXELS if len(volumes) == 1 else _SAMPLE_VOXELS // 4
+    surveys = []
+    for number in spread:
+        surveys.append((yield from survey(image, volumes[number], block_voxels, sample_voxels)))
+    best = max(surveys, key=lambda found: found.contrast)
+    volume = volumes[spread[surveys.index(best)]]
+    given = {name: getattr(settings, name) for name in Camera.model_fields}
+    yield Searching("Measuring the noise")
+    with doubts_to(lambda message: None):  # each volume is checked when its turn comes
+        best.check()
+        if is_tiled:
+            # A small specimen in a large field may slip through the sample, and the gain with it.
+            bright = read_box(image, volume, best.brightest_box(image.volume_shape))
+            counts = np.concatenate([best.sample, bright], axis=1)
+        else:
+            counts = image.volume(volume)
+        camera = _camera(counts, given)
+        lit = [other for other in surveys if other.contrast > _DIM * best.contrast]
+        if settings.background is None and len(lit) > 1:
+            noise = {**dict(camera), "background": None}
+            lowest = min(_camera(other.sample, noise).background for other in lit)
+            if lowest < camera.background - _CLEARLY_DARKER * camera.noise_sigma:
+                camera = _camera(counts, given | {"background": lowest})
+    origins = {name: "estimated" if value is None else "given" for name, value in given.items()}
+    return Shared(
+        settings.replace(**dict(camera), origins=settings.origins | origins), volume, best
+    )
+
+
+def _camera(counts: Array, given: dict[str, float | None]) -> Camera:
+    return estimate_camera(counts, valid_voxels(counts), **given)

@@ -1,0 +1,141 @@
+"""What one pass over a volume tells of it, read in blocks however large it is."""
+
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_sparse_deconv.estimators.method import Searching
+from napari_sparse_deconv.image.errors import InputError, warn
+from napari_sparse_deconv.image.image import Array, Image, Index, Shape
+from napari_sparse_deconv.image.validity import saturation_level
+from napari_sparse_deconv.pipeline.parts import read_box
+from napari_sparse_deconv.pipeline.tiling import Box
+
+_MOST_CELLS = (8, 128, 128)
+_LEAST_CELL = 4  # voxels along a side
+_SAMPLE_DEPTH = 16
+_RUNS = (4, 16, 16)  # of neighbouring voxels in a sample, so that noise can be told from detail
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A volume in brief.
+
+    Attributes
+    ----------
+    sample
+        Small blocks of counts from all over the volume, put side by side.
+    light, cell
+        The mean counts in cells of this shape, and NaN where there are none.
+    saturation
+        The counts at which the detector clipped, if it did.
+    """
+
+    sample: Array
+    light: Array
+    cell: Shape
+    missing: int
+    saturated: int
+    saturation: float | None
+
+    @property
+    def contrast(self) -> float:
+        """Next to nothing for a blank volume, however bright."""
+        return 0.0 if np.isnan(self.light).all() else float(np.nanstd(self.light))
+
+    def light_in(self, box: Box) -> float:
+        spans = zip(box, self.cell, strict=True)
+        cells = self.light[tuple(slice(s.start // c, math.ceil(s.stop / c)) for s, c in spans)]
+        return float(np.nansum(cells - np.nanmin(self.light))) / cells.size
+
+    def brightest_box(self, shape: Shape) -> Box:
+        """A box of the sample's shape around the brightest cell of a volume of this shape."""
+        cell = np.unravel_index(np.nanargmax(self.light), self.light.shape)
+        sides = np.array(self.sample.shape)
+        starts = np.clip(np.add(cell, 0.5) * self.cell - sides / 2, 0, shape - sides).astype(int)
+        return tuple(map(slice, starts.tolist(), (starts + sides).tolist()))
+
+    def check(self) -> None:
+        """Refuse a volume with no measurement, and count the voxels that are left out."""
+        if np.isnan(self.light).all():
+            raise InputError("Every voxel is NaN or infinite. Check the image.", "image")
+        if self.missing:
+            warn(f"{self.missing} voxels are NaN or infinite. They are left out.")
+        if self.saturation is not None:
+            warn(
+                f"{self.saturated} voxels are saturated at {self.saturation:g}. They are left "
+                "out; a shorter exposure would keep them."
+            )
+
+
+def blocks(image: Image, volume: Index, voxels: int) -> Iterator[tuple[Box, Array]]:
+    """A volume in blocks of whole rows, which is how files are quickest to read."""
+    depth, height, width = image.volume_shape
+    chunks = getattr(image.data, "chunksize", None) or getattr(image.data, "chunks", None)
+    chunk = dict(zip(image.axes, chunks or (), strict=False))
+    deep, high = (side if isinstance(side := chunk.get(axis), int) else 1 for axis in "ZY")
+    if voxels >= height * width * deep:
+        planes, rows = voxels // (height * width * deep) * deep, height
+    else:
+        # A chunk is decoded whole, so a block takes in as much of one as it can.
+        planes = max(1, min(deep, voxels // (high * width)))
+        rows = max(1, voxels // (planes * width))
+        rows -= rows % high if rows > high else 0
+    for z in range(0, depth, planes):
+        for y in range(0, height, rows):
+            box = slice(z, min(z + planes, depth)), slice(y, min(y + rows, height)), slice(0, width)
+            yield box, read_box(image, volume, box)
+
+
+def survey(
+    image: Image, volume: Index, block_voxels: int, sample_voxels: int
+) -> Generator[Searching, None, Survey]:
+    """Read a volume once."""
+    shape = image.volume_shape
+    picks = _lattice(shape, sample_voxels)
+    sample = np.empty([len(pick) for pick in picks], image.data.dtype)
+    sides = zip(shape, _MOST_CELLS, strict=True)
+    cell = tuple(max(math.ceil(size / most), _LEAST_CELL) for size, most in sides)
+    sums, counts = np.zeros((2, *np.ceil(np.divide(shape, cell)).astype(int)))
+    top, at_top, saturation = -math.inf, 0, None
+    for box, block in blocks(image, volume, block_voxels):
+        yield Searching("Looking over the image")
+        target = [
+            slice(*np.searchsorted(p, (s.start, s.stop))) for p, s in zip(picks, box, strict=True)
+        ]
+        inside = [p[t] - s.start for p, t, s in zip(picks, target, box, strict=True)]
+        sample[tuple(target)] = block[np.ix_(*inside)]
+        finite = np.isfinite(block)
+        _add_to_cells(counts, finite, box, cell)
+        _add_to_cells(sums, block if finite.all() else np.where(finite, block, 0), box, cell)
+        if finite.any() and (highest := float(block[finite].max())) >= top:
+            if highest > top:
+                top, at_top, saturation = highest, 0, None
+            at_top += int(np.count_nonzero(block == top))
+            saturation = saturation or saturation_level(block)
+    light = np.divide(sums, counts, out=np.full_like(sums, np.nan), where=counts > 0)
+    return Survey(sample, light, cell, math.prod(shape) - int(counts.sum()), at_top, saturation)
+
+
+def _lattice(shape: Shape, voxels: int) -> list[Array]:
+    """Along each axis, evenly spread runs of indices that together pick about this many voxels."""
+    depth = min(shape[0], _SAMPLE_DEPTH)
+    height = min(shape[1], max(math.isqrt(voxels // depth), voxels // (depth * shape[2])))
+    picks = []
+    for size, most, run in zip(
+        shape, (depth, height, voxels // (depth * height)), _RUNS, strict=True
+    ):
+        starts = np.linspace(0, size - run, max(most // run, 1)).astype(int)
+        picks.append(np.arange(size) if size <= most else (starts[:, None] + range(run)).ravel())
+    return picks
+
+
+def _add_to_cells(totals: Array, block: Array, box: Box, cell: Shape) -> None:
+    rows = np.arange(box[1].start, box[1].stop) // cell[1]
+    firsts = np.flatnonzero(np.diff(rows, prepend=-1))
+    columns = np.arange(0, block.shape[2], cell[2])
+    for z, plane in enumerate(block, box[0].start):
+        across = np.add.reduceat(plane, columns, axis=1, dtype=np.float64)
+        totals[z // cell[0], rows[firsts]] += np.add.reduceat(across, firsts)
