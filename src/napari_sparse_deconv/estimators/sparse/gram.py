@@ -12,10 +12,11 @@ from scipy import sparse, spatial
 
 from napari_sparse_deconv.estimators.sparse.system import System
 from napari_sparse_deconv.image.image import Array
-from napari_sparse_deconv.operators.fusing import compiled
+from napari_sparse_deconv.operators.fusing import compiled, inlined
 from napari_sparse_deconv.operators.threads import in_parallel, spans
 
 _PAIRS_PER_SPAN = 4096
+_NEGLIGIBLE = 1e-6
 _PAIRS_AT_LEAST, _PAIRS_PER_VOXEL, _PAIRS_AT_MOST = 3e6, 6, 4e7
 
 
@@ -64,8 +65,11 @@ class Columns:
         rows, columns = pairs["i"].astype(np.int32), pairs["j"].astype(np.int32)
         if other is self:
             rows, columns = rows[rows < columns], columns[rows < columns]
-        values = self._products(other, rows, columns)
-        matrix = sparse.csr_array((values, (rows, columns)), (len(self), len(other)))
+        matrix = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(self), len(other)))
+        rows = np.arange(len(self)).repeat(np.diff(matrix.indptr))
+        values = self._products(other, rows, matrix.indices)
+        matrix.data = np.where(values > _NEGLIGIBLE, values, 0)
+        matrix.eliminate_zeros()
         return matrix + matrix.T + sparse.eye_array(len(self)) if other is self else matrix
 
     def dense_overlaps(self, other: "Columns") -> Array:
@@ -131,11 +135,14 @@ class Gram:
 def _products(
     system: System, other_core: Array, places: Array, others: Array, rows: Array, columns: Array
 ) -> Array:
-    out = np.empty(len(rows))
+    """`rows` must be in order."""
+    out, width = np.empty(len(rows)), other_core.shape[2]
+    padded = np.zeros((*other_core.shape[:2], 2 * width - 1), np.float32)
+    padded[..., :width] = other_core
 
     def fill(span: slice) -> None:
         first, second = places[rows[span]], others[columns[span]]
-        _weighted_products(system.weights, system.core, other_core, first, second, out[span])
+        _weighted_products(system.weights, system.core, padded, first, second, out[span])
 
     in_parallel(fill, spans(len(rows), _PAIRS_PER_SPAN))
     return out
@@ -143,26 +150,41 @@ def _products(
 
 @compiled
 def _weighted_products(
-    weights: Array, core: Array, other_core: Array, places: Array, others: Array, out: Array
+    weights: Array, core: Array, padded: Array, places: Array, others: Array, out: Array
 ) -> None:
-    """For each pair, the sum over the image of weights * core at one place * core at the other."""
-    depth, height, width = core.shape
-    flat_weights, flat_core, flat_other = weights.ravel(), core.ravel(), other_core.ravel()
+    """For each pair, the sum of weights * `core` at one place * `padded` at the other.
+
+    With rows padded by zeros, a shift in y and x is a shift along a flat plane, and each plane is
+    one long product that vectorises.
+    """
+    depth, _, stride = padded.shape
+    patch = np.zeros_like(padded)
+    first, second = patch.reshape(depth, -1), padded.reshape(depth, -1)
+    z0 = y0 = x0 = 0
     for pair in range(len(out)):
-        z1, z2 = places[pair, 0] - depth // 2, others[pair, 0] - depth // 2
-        y1, y2 = places[pair, 1] - height // 2, others[pair, 1] - height // 2
-        x1, x2 = places[pair, 2] - width // 2, others[pair, 2] - width // 2
-        left = max(x1, x2, 0)
-        length = max(min(x1 + width, x2 + width, weights.shape[2]) - left, 0)
+        if pair == 0 or (z0, y0, x0) != (places[pair, 0], places[pair, 1], places[pair, 2]):
+            z0, y0, x0 = places[pair, 0], places[pair, 1], places[pair, 2]
+            _weigh(weights, core, z0, y0, x0, patch)
+        dz, shift = others[pair, 0] - z0, (others[pair, 1] - y0) * stride + others[pair, 2] - x0
+        # Unsigned indices spare numba its test for negative ones.
+        ahead, behind = np.uint64(max(shift, 0)), np.uint64(max(-shift, 0))
         total = 0.0
-        for z in range(max(z1, z2, 0), min(z1 + depth, z2 + depth, weights.shape[0])):
-            for y in range(max(y1, y2, 0), min(y1 + height, y2 + height, weights.shape[1])):
-                # Unsigned indices spare numba its test for negative ones.
-                at = np.uint64((z * weights.shape[1] + y) * weights.shape[2] + left)
-                first = np.uint64(((z - z1) * height + y - y1) * width + left - x1)
-                second = np.uint64(((z - z2) * height + y - y2) * width + left - x2)
-                row = np.float32(0)
-                for x in range(np.uint64(length)):
-                    row += flat_weights[at + x] * flat_core[first + x] * flat_other[second + x]
-                total += row
+        for z in range(max(dz, 0), depth + min(dz, 0)):
+            plane = np.float32(0)
+            for i in range(np.uint64(first.shape[1] - abs(shift))):
+                plane += first[z, ahead + i] * second[z - dz, behind + i]
+            total += plane
         out[pair] = total
+
+
+@inlined
+def _weigh(weights: Array, core: Array, z0: int, y0: int, x0: int, patch: Array) -> None:
+    """Fill `patch` with `core` times the weights around a place, and 0 beyond the image."""
+    depth, height, width = core.shape
+    top, back, left = z0 - depth // 2, y0 - height // 2, x0 - width // 2
+    patch.fill(0)
+    for z in range(max(-top, 0), min(depth, weights.shape[0] - top)):
+        for y in range(max(-back, 0), min(height, weights.shape[1] - back)):
+            line = weights[top + z, back + y]
+            for x in range(max(-left, 0), min(width, len(line) - left)):
+                patch[z, y, np.uint64(x)] = core[z, y, np.uint64(x)] * line[np.uint64(left + x)]

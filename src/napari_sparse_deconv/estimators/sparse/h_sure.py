@@ -8,7 +8,7 @@ from napari_sparse_deconv.estimators.sparse.lasso_sure import search_by_sure
 from napari_sparse_deconv.estimators.sparse.method import CUTOFF, Search, SparseMethod, Threshold
 from napari_sparse_deconv.estimators.sparse.thresholding import Fit, hybrid, lasso
 
-_CUTOFFS = (0.0, *(float(f"{0.1 * 1.3**step:.2g}") for step in range(19)))
+_CUTOFFS = (0.0, *(float(f"{0.15 * 1.45**step:.2g}") for step in range(12)))
 
 
 class HSure(SparseMethod):

@@ -6,7 +6,12 @@ from typing import ClassVar, Literal
 from napari_sparse_deconv.estimators.method import Iterate, Searching, Steps
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.sparse.method import Search, SparseMethod, Threshold
-from napari_sparse_deconv.estimators.sparse.thresholding import Fit, lasso, lasso_path
+from napari_sparse_deconv.estimators.sparse.thresholding import (
+    Fit,
+    lasso,
+    lasso_path,
+    warn_if_short,
+)
 
 
 class LassoSure(SparseMethod):
@@ -38,4 +43,6 @@ def search_by_sure(
         yield search.consider(threshold, fit, fit.sure())
         if search.is_past_minimum:
             break
+    if search.value == threshold:
+        warn_if_short(threshold)
     return search.value, search.fit

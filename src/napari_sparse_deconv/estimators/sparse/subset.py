@@ -8,7 +8,7 @@ from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.sparse.exchange import exchange
 from napari_sparse_deconv.estimators.sparse.method import Search, SparseMethod, Threshold
 from napari_sparse_deconv.estimators.sparse.system import System
-from napari_sparse_deconv.estimators.sparse.thresholding import Fit, lasso_path
+from napari_sparse_deconv.estimators.sparse.thresholding import Fit, lasso_path, warn_if_short
 
 _FAR_TOO_CHEAP = 0.7  # of EBIC's own price for a point; the search ends below it
 
@@ -41,6 +41,7 @@ class Subset(SparseMethod):
                 yield search.consider(threshold, fit, ebic(fit), wins_ties=price >= fair)
                 if price < _FAR_TOO_CHEAP * fair:
                     return
+        warn_if_short(threshold, self.threshold)
         if self.threshold is not None:
             yield self.replace(threshold=threshold)._iterate(fit)
 

@@ -4,7 +4,6 @@ Amplitudes and thresholds are therefore in standard errors of a lone point, what
 the image. A voxel is named by its flat index in the blur's grid.
 """
 
-import itertools
 from collections.abc import Generator
 from typing import TypeAlias, TypeVar
 
@@ -20,7 +19,7 @@ from napari_sparse_deconv.operators.blur import corner, reach
 Outcome = TypeVar("Outcome")
 Work: TypeAlias = Generator[Searching, None, Outcome]
 
-_CORE_LOSS = 1e-7  # of the kernel's energy
+_CORE_LOSS = 1e-6  # of the kernel's energy
 _MOST_CORE_TAPS = 6000
 _SEEN_INSIDE, _SEEN_OUTSIDE = 1e-4, 2e-2  # least share of a column's energy that is measured
 _PLAUSIBLE = 2.5  # noise deviations between a voxel's count and its mean
@@ -89,9 +88,13 @@ class System:
 
     def around(self, voxels: Array) -> Array:
         """For each voxel a row of those that touch it, itself included."""
-        steps = [(-1, 0, 1) if size > 1 else (0,) for size in self.core.shape]
-        places = self.places(voxels)[:, np.newaxis] + list(itertools.product(*steps))
-        return np.ravel_multi_index(tuple(places.T), self.blur.grid, mode="wrap").T
+        grid, flat = self.blur.grid, np.zeros((len(voxels), 1), np.intp)
+        for at, side, width in zip(
+            np.unravel_index(voxels, grid), grid, self.core.shape, strict=True
+        ):
+            line = (at[:, np.newaxis] + ([-1, 0, 1] if width > 1 else [0])) % side
+            flat = flat.repeat(line.shape[1], axis=1) * side + np.tile(line, flat.shape[1])
+        return flat
 
     def pull(self, correlation: Array) -> Array:
         """How strongly each voxel would leave zero, in a direction that is allowed."""
@@ -100,11 +103,10 @@ class System:
     def peaks(self, correlation: Array, above: float, taken: Array, breadth: float = 0) -> Array:
         """Voxels not `taken` that pull by more than `above`, strongest first.
 
-        Each is outdone by at most the share `breadth` of its free neighbours.
+        Each is outdone by at most the share `breadth` of its neighbours.
         """
-        pull = np.abs(correlation) if self.signed else correlation.copy()
-        pull[taken] = 0
-        voxels = np.flatnonzero(pull > above)
+        pull = self.pull(correlation)
+        voxels = np.setdiff1d(np.flatnonzero(pull > above), taken, assume_unique=True)
         if len(voxels) > _MOST_RANKED:
             voxels = voxels[np.argpartition(-pull[voxels], _MOST_RANKED)[:_MOST_RANKED]]
         stronger = pull[self.around(voxels)] > pull[voxels, np.newaxis]

@@ -25,7 +25,6 @@ LOWEST_THRESHOLD = 0.05
 
 _FINE_BELOW, _FINE_RATIO, _COARSE_RATIO = 6.0, 0.9, 0.6
 _BREADTH = 0.3  # a peak enters with its closest neighbours, which saves transforms
-_SCREEN = 0.6  # zeros that pull by less than this share of the threshold leave the working set
 _FEWEST_NEWCOMERS = 2000
 _TOLERANCE = 1e-5  # fall in cost for each point, in squared thresholds
 _SMALLEST_MOVE = 5e-5  # in thresholds
@@ -89,19 +88,14 @@ def lasso_path(start: Fit, lowest: float | None = None) -> Iterator[Searching | 
     """Thresholds and their lasso solutions, each started from the last, down to `lowest`.
 
     The thresholds do not depend on `lowest`, so a point of the path is always found the same way.
+    The path ends early where the points grow too dense.
     """
-    fit, reached = start, math.inf
+    fit = start
     for threshold in _ladder(start.strongest_pull, lowest or LOWEST_THRESHOLD):
         try:
-            fit = yield from descend(fit.screened(_SCREEN * threshold), threshold, grow=True)
+            fit = yield from descend(fit.screened(threshold), threshold, grow=True)
         except TooDenseError:
-            warn(
-                f"The search ended at a threshold of {reached:g}: below it too many points "
-                "overlap. The specimen may not be sparse, or the PSF may not fit; "
-                'the method "auto" suits any specimen.'
-            )
             return
-        reached = threshold
         yield threshold, fit
 
 
@@ -111,8 +105,18 @@ def lasso(start: Fit, threshold: float) -> Work[tuple[float, Fit]]:
         if isinstance(step, Searching):
             yield step
         else:
-            last = step
-    return last
+            reached, fit = step
+    warn_if_short(reached, threshold)
+    return reached, fit
+
+
+def warn_if_short(reached: float, wanted: float | None = None) -> None:
+    if reached > (wanted or LOWEST_THRESHOLD):
+        warn(
+            f"The search ended at a threshold of {reached:g}: below it too many points overlap. "
+            'The specimen may not be sparse, or the PSF may not fit. The method "auto" suits any '
+            "specimen."
+        )
 
 
 def hybrid(fit: Fit, threshold: float, cutoff: float) -> Work[Fit]:
