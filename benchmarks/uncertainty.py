@@ -9,6 +9,7 @@
 """
 
 import argparse
+import functools
 import time
 import warnings
 
@@ -27,11 +28,20 @@ PAPERS_CHAINS = Gmrf(chains=5, length=400, doublings=0)
 REGION_SIDES = (8, 16, 32)
 
 
-def papers_problem(seed):
+@functools.cache
+def cells(seed):
+    return scenes.plane("cells", seed).truth
+
+
+def papers_problem(seed, is_mirrored=False):
     """The middle 128 x 128 of a blurred 256 x 256 image with 2% noise, its PSF and precision."""
     line = np.exp(-0.5 * (np.arange(-10, 11) / 2) ** 2)
     psf = np.outer(line, line) / line.sum() ** 2
-    blurred = ndimage.convolve(scenes.plane("cells", seed).truth, psf, mode="wrap")[64:192, 64:192]
+    truth, middle = cells(seed), np.s_[64:192, 64:192]
+    if is_mirrored:  # a control, for which Neumann edges are exactly right
+        blurred = ndimage.convolve(truth[middle], psf, mode="reflect")
+    else:
+        blurred = ndimage.convolve(truth, psf, mode="wrap")[middle]
     sigma = 0.02 * np.sqrt(np.mean(blurred**2))
     return blurred + np.random.default_rng(seed).normal(0, sigma, blurred.shape), psf, sigma**-2
 
@@ -64,16 +74,17 @@ def plain_gibbs(image, psf, chains=5, length=400):
 
 def paper(options):
     print("| Edges | Interval holds the noise precision | Median estimate / truth | Worst R-hat |")
-    problems = [papers_problem(options.seed + draw) for draw in range(20)]
-    for boundary in ("neumann", "periodic"):
+    for boundary, is_mirrored in (("neumann", False), ("periodic", False), ("neumann", True)):
         held, ratios, worst = 0, [], 1.0
-        for seed, (image, psf, precision) in enumerate(problems):
+        for seed in range(options.seed, options.seed + 20):
+            image, psf, precision = papers_problem(seed, is_mirrored)
             found = nsd.sample_posterior(image, psf, PAPERS_CHAINS.replace(boundary=boundary), seed)
             low, high = found.traces["noise_precision"].interval()
             held += low <= precision <= high
             ratios.append(found.traces["noise_precision"].values.mean() / precision)
             worst = max(worst, *(trace.r_hat for trace in found.traces.values()))
-        print(f"| {boundary} | {held} of 20 | {np.median(ratios):.3f} | {worst:.3f} |", flush=True)
+        name = boundary + ", mirrored specimen" * is_mirrored
+        print(f"| {name} | {held} of 20 | {np.median(ratios):.3f} | {worst:.3f} |", flush=True)
 
 
 def coverage(posterior, truth):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage
+from scipy import ndimage, stats
 
 import napari_sparse_deconv as nsd
 from dense import blur_matrix
@@ -14,10 +14,12 @@ from napari_sparse_deconv.estimators.method import Iterate
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.operators.blur import Blur
 from napari_sparse_deconv.operators.dct import CosineBasis, PeriodicBasis, is_symmetric
-from napari_sparse_deconv.posterior.conditionals import Diagonal, Extended, Precisions
+from napari_sparse_deconv.posterior.conditionals import Diagonal, Extended
 from napari_sparse_deconv.posterior.diagnostics import r_hat
+from napari_sparse_deconv.posterior.evidence import Precisions
 from napari_sparse_deconv.posterior.gmrf import Gmrf
 from napari_sparse_deconv.posterior.moments import RunningMoments
+from napari_sparse_deconv.posterior.sampler import white_noise
 
 SIDES = (1.0, 1.0, 1.0)
 MODES = {"neumann": "reflect", "periodic": "wrap"}
@@ -100,35 +102,44 @@ def test_draws_have_the_mean_and_variance_of_the_dense_gaussian(boundary, shape)
     assert np.mean([draw.roughness for draw in drawn]) == pytest.approx(roughness, rel=0.03)
 
 
-def test_the_chains_match_the_dense_posterior_with_both_precisions_integrated_out():
-    rng, shape, line = np.random.default_rng(3), (1, 12, 12), np.array([0, 1, 2, 1, 0]) / 4
+@pytest.mark.parametrize(("boundary", "length"), [("neumann", 1600), ("extended", 240)])
+def test_the_chains_match_the_dense_posterior_over_both_precisions(boundary, length):
+    rng, line, count = np.random.default_rng(3), np.array([0, 1, 2, 1, 0]) / 4, 5 * length // 2
     kernel = np.outer(line, line)[np.newaxis]
-    blur, laplacian, _ = dense_model(kernel, shape, "neumann")
-    data = blur @ rng.multivariate_normal(np.zeros(144), np.linalg.pinv(laplacian, hermitian=True))
-    data += rng.normal(0, 0.1, 144)
+    blur, laplacian, crop = dense_model(kernel, (1, 12, 12), boundary)
+    unknowns = len(laplacian)
+    truth = rng.multivariate_normal(np.zeros(unknowns), np.linalg.pinv(laplacian, hermitian=True))
+    data = blur @ truth + rng.normal(0, 0.1, 144)
     data = (data - data.mean()) / data.std()
     logs, moments = [], []
-    for noise in np.geomspace(10, 300, 20):
-        for prior in np.geomspace(0.05, 2, 20):
+    for noise in np.geomspace(3, 300, 20):
+        for prior in np.geomspace(0.05, 2, 16):
             precision = noise * blur.T @ blur + prior * laplacian
             covariance = np.linalg.inv(precision)
             mean = covariance @ (noise * blur.T @ data)
             energy = noise * (data @ data - data @ blur @ mean) + np.linalg.slogdet(precision)[1]
-            volume = 73 * np.log(noise) + 72.5 * np.log(prior)
+            volume = (144 / 2 + 1) * np.log(noise) + (unknowns + 1) / 2 * np.log(prior)
             logs.append(volume - energy / 2 - 1e-4 * (noise + prior))
-            moments.append([noise, prior, *mean, *(np.diag(covariance) + mean**2)])
+            moments.append([noise, prior, *crop @ mean, *crop @ (np.diag(covariance) + mean**2)])
     weights = np.exp(logs - np.max(logs))
     (noise, prior), mean, square = np.split(np.average(moments, 0, weights), [2, 146])
     variance = square - mean**2
 
-    found = nsd.sample_posterior(data.reshape(12, 12), kernel[0], Gmrf(length=1600), background=0)
+    model = Gmrf(boundary=boundary, length=length)
+    found = nsd.sample_posterior(data.reshape(12, 12), kernel[0], model, background=0)
 
-    assert (found.count, found.converged) == (4000, True)
-    assert np.abs((found.mean.ravel() - mean) / np.sqrt(variance / 4000)).max() < 4.5
-    assert np.abs(found.std.ravel() ** 2 / variance - 1).max() < 4.5 * np.sqrt(2 / 4000)
+    assert (found.count, found.converged) == (count, True)
+    assert np.abs((found.mean.ravel() - mean) / np.sqrt(variance / count)).max() < 4.5
+    assert np.abs(found.std.ravel() ** 2 / variance - 1).max() < 4.5 * np.sqrt(2 / count)
     assert np.abs((found.map.ravel() - mean) / np.sqrt(variance)).max() < 0.15
-    assert found.traces["noise_precision"].values.mean() == pytest.approx(noise, rel=0.02)
-    assert found.traces["prior_precision"].values.mean() == pytest.approx(prior, rel=0.03)
+    for name, exact in (("noise_precision", noise), ("prior_precision", prior)):
+        assert found.traces[name].values.mean() == pytest.approx(exact, rel=1.2 / count**0.5)
+
+
+def test_white_noise_is_standard_normal_and_independent():
+    noise = white_noise((1, 301, 301), np.random.default_rng(0)).ravel()
+    assert stats.kstest(noise, "norm").pvalue > 0.01
+    assert abs(np.corrcoef(noise[:45300] ** 2, noise[45301:] ** 2)[0, 1]) < 0.02
 
 
 @pytest.fixture(scope="module")

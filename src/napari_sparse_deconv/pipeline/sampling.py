@@ -1,8 +1,10 @@
 """Sampling a job's channels and time points, with the posterior so far after each stretch."""
 
+import math
 import time
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +16,10 @@ from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Index
 from napari_sparse_deconv.image.validity import valid_voxels
 from napari_sparse_deconv.io.recipe import ChannelRecipe
 from napari_sparse_deconv.pipeline.job import Job
+from napari_sparse_deconv.pipeline.layout import Layout, lay_out
+from napari_sparse_deconv.pipeline.memory import in_words, spare_bytes
 from napari_sparse_deconv.pipeline.posterior import Part, Posterior
+from napari_sparse_deconv.pipeline.shared import share
 from napari_sparse_deconv.pipeline.volume import pose, solve, voxel_sides
 from napari_sparse_deconv.posterior.auto import AutoPosterior, PerturbingSampler
 from napari_sparse_deconv.posterior.gmrf import GibbsSampler, Gmrf
@@ -22,8 +27,11 @@ from napari_sparse_deconv.posterior.moments import RunningMoments
 from napari_sparse_deconv.posterior.sampler import Sampler
 from napari_sparse_deconv.posterior.store import MOST_SAMPLES, SampleStore
 from napari_sparse_deconv.posterior.table import AnyModel
-from napari_sparse_deconv.psf.kernel import kernel_for, psf_for_channel
 
+Made = TypeVar("Made")
+
+_BYTES_OF_MAPS = 20  # for each voxel: the three maps, and both bounds
+_MEMORY_OVER_RESTORING = 1.3
 _SECONDS_BETWEEN_UPDATES = 0.25
 _WORK_PER_UPDATE = 5  # times as long as the last update took
 _AXIS_NAMES = {"P": "position", "T": "time", "C": "channel", "S": "colour"}
@@ -42,35 +50,65 @@ def sample(job: Job, model: AnyModel, seed: int) -> Generator[Sampling, None, No
     """Signs of life, and the posterior as it grows. The last item has all of it."""
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"The seed is {seed!r}. Give a whole number from 0 up.", "seed")
-    image = job.image
     entries = [_entry_for(model, entry) for entry in job.recipe.channels]
-    kernels = [kernel_for(psf_for_channel(entry.psf, image), image) for entry in entries]
+    layouts = [_whole_layout(job, entry) for entry in entries]
     run = _Run(job, model, int(seed))
-    for number, (channel, index) in enumerate(run.places):
-        yield run.doing("Measuring the noise")
-        counts, kernel, settings = image.volume(index), kernels[channel], entries[channel]
-        rng = np.random.Generator(np.random.SFC64([seed, number]))
-        sampler: Sampler
-        if isinstance(model, Gmrf):
-            signal, pinned = _signal_of(counts, settings)
-            sampler = GibbsSampler(model, signal, kernel, voxel_sides(image), rng)
-        else:
-            problem, camera = pose(counts, kernel, voxel_sides(image), settings)
-            for event in solve(problem, camera, settings):
-                if isinstance(event, Searching):
-                    yield run.doing(event.activity)
-                else:
-                    frame, pinned = event, event.settings
-                    yield run.doing(f"Restoring, iteration {frame.record.iteration}")
-            sampler = PerturbingSampler(
-                model, problem, pinned.method, frame.volume, camera.gain, rng
+    for channel, layout in enumerate(layouts):
+        # As in a restoration, a series shares the settings chosen where it shows most.
+        settings, volumes = entries[channel], list(job.image.volume_indices(channel))
+        first = volumes[0]
+        if len(volumes) > 1:
+            sharing = share(job.image, channel, settings, layout.block_voxels, is_tiled=False)
+            shared = yield from run.relaying(sharing)
+            settings, first = shared.settings, shared.volume
+        for index in sorted(volumes, key=lambda index: index != first):
+            sampler, pinned = yield from run.relaying(
+                _prepare(model, job.image, index, layout.kernel, settings, run.next_generator())
             )
-        # As in a restoration, later time points take the settings chosen on the first.
-        if number == 0 or run.places[number - 1][0] != channel:
-            entries[channel] = pinned
-            run.recipe = job.recipe.replace(channels=tuple(entries))
-        yield from run.through(sampler, index)
-        del sampler
+            if index == first:
+                settings = entries[channel] = pinned
+                run.recipe = job.recipe.replace(channels=tuple(entries))
+            yield from run.through(sampler, index)
+            del sampler  # before the next one takes its memory
+
+
+def _whole_layout(job: Job, entry: ChannelRecipe) -> Layout:
+    """Samples are joint, so a volume cannot be cut into tiles."""
+    maps = _BYTES_OF_MAPS * math.prod(job.image.shape)
+    spare = spare_bytes(job.memory)
+    if maps < spare:
+        layout = lay_out(job.image, entry, spare)
+        if not layout.is_tiled and maps + _MEMORY_OVER_RESTORING * layout.needed <= spare:
+            return layout
+    raise InputError(
+        f"Error bars need each volume in memory at once, and {in_words(spare)} is too little for "
+        "this image. Crop it, choose one channel or time point, or allow more memory.",
+        "memory",
+    )
+
+
+def _prepare(
+    model: AnyModel,
+    image: Image,
+    index: Index,
+    kernel: Array,
+    settings: ChannelRecipe,
+    rng: np.random.Generator,
+) -> Generator[Searching, None, tuple[Sampler, ChannelRecipe]]:
+    """The sampler of one volume, and the settings with all that was estimated for it."""
+    yield Searching("Measuring the noise")
+    if isinstance(model, Gmrf):
+        signal, settings = _signal_of(image.volume(index), settings)
+        return GibbsSampler(model, signal, kernel, voxel_sides(image), rng), settings
+    problem, camera = pose(image.volume(index), kernel, voxel_sides(image), settings)
+    for event in solve(problem, camera, settings):
+        if isinstance(event, Searching):
+            yield event
+        else:
+            last = event
+            yield Searching(f"Restoring, iteration {last.record.iteration}")
+    method = last.settings.method
+    return PerturbingSampler(model, problem, method, last.volume, camera.gain, rng), last.settings
 
 
 def _entry_for(model: AnyModel, entry: ChannelRecipe) -> ChannelRecipe:
@@ -84,7 +122,7 @@ def _entry_for(model: AnyModel, entry: ChannelRecipe) -> ChannelRecipe:
 def _signal_of(counts: Array, settings: ChannelRecipe) -> tuple[Array, ChannelRecipe]:
     """The counts above the background, for a model that infers its own noise."""
     valid, background = valid_voxels(counts), settings.background
-    origins = settings.origins | {"background": "estimated" if background is None else "given"}
+    origins = {"background": "estimated" if background is None else "given"} | settings.origins
     if background is None:
         background = estimate_camera(counts, valid).background
     signal = np.subtract(counts, background, dtype=np.result_type(counts.dtype, np.float32))
@@ -98,11 +136,8 @@ class _Run:
 
     def __init__(self, job: Job, model: AnyModel, seed: int) -> None:
         self._image, self._model, self._seed, self.recipe = job.image, model, seed, job.recipe
-        self.places = [
-            (channel, index)
-            for channel in range(job.image.channel_count)
-            for index in job.image.volume_indices(channel)
-        ]
+        self._volumes = math.prod(job.image.shape) // math.prod(job.image.volume_shape)
+        self._seeds = np.random.SeedSequence(seed)
         shape, is_auto = job.image.shape, isinstance(model, AutoPosterior)
         self._store = SampleStore(shape, getattr(model, "samples", MOST_SAMPLES))
         self._mean, self._std = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
@@ -110,14 +145,22 @@ class _Run:
         self._finished: Posterior | None = None
         self._latest = Sampling("")
 
-    def doing(self, activity: str) -> Sampling:
-        return replace(self._latest, activity=f"{activity}…")
+    def next_generator(self) -> np.random.Generator:
+        return np.random.Generator(np.random.SFC64(self._seeds.spawn(1)[0]))
+
+    def relaying(self, work: Generator[Searching, None, Made]) -> Generator[Sampling, None, Made]:
+        """Pass on the signs of life of `work`, and return what it does."""
+        while True:
+            try:
+                yield self._doing(next(work))
+            except StopIteration as end:
+                return end.value
 
     def through(self, sampler: Sampler, index: Index) -> Iterator[Sampling]:
         due = 0.0
         for event in sampler.draws():
             if isinstance(event, Searching):
-                yield self._latest if due else self.doing(event.activity)
+                yield self._latest if due else self._doing(event)
                 continue
             if event.number == 0:
                 moments = RunningMoments(event.volume, sampler.centre)
@@ -133,6 +176,9 @@ class _Run:
         self._update(sampler, moments, index)
         self._finished = self._latest.posterior
         yield self._latest
+
+    def _doing(self, event: Searching) -> Sampling:
+        return replace(self._latest, activity=f"{event.activity}…")
 
     def _update(self, sampler: Sampler, moments: RunningMoments, index: Index) -> None:
         image, report, before = self._image, sampler.report(), self._finished
@@ -152,12 +198,12 @@ class _Run:
             seed=self._seed,
             recipe=self.recipe,
             parts=parts,
-            _parts_left=len(self.places) - len(parts),
+            _parts_left=self._volumes - len(parts),
             _freedom=count - (moments.count - moments.freedom),
             _source=image,
         )
         activity = f"Sample {moments.count}{f' of {part.name}' if part.name else ''}"
-        fraction = (len(parts) - 1 + report.fraction) / len(self.places)
+        fraction = (len(parts) - 1 + report.fraction) / self._volumes
         self._latest = Sampling(activity, fraction, posterior)
 
 

@@ -5,36 +5,30 @@ It is Gaussian, with precision matrix noise * A'A + prior * L for the blur A and
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
-from scipy import optimize
 from scipy.sparse.linalg import LinearOperator, cg
 
 from napari_sparse_deconv.estimators.problem import extend
 from napari_sparse_deconv.estimators.spectral import filled
 from napari_sparse_deconv.image.image import Array, Spacing
-from napari_sparse_deconv.objectives.arithmetic import ONE, logarithm
-from napari_sparse_deconv.operators.blur import Blur
-from napari_sparse_deconv.operators.dct import Basis, CosineBasis, laplacian_eigenvalues
+from napari_sparse_deconv.objectives.arithmetic import ONE
+from napari_sparse_deconv.operators.blur import Blur, corner
+from napari_sparse_deconv.operators.dct import (
+    Basis,
+    CosineBasis,
+    PeriodicBasis,
+    laplacian_eigenvalues,
+)
 from napari_sparse_deconv.operators.fourier import frequencies
 from napari_sparse_deconv.operators.fusing import voxelwise
+from napari_sparse_deconv.posterior.evidence import Evidence, Precisions
+from napari_sparse_deconv.posterior.sampler import white_noise
 
-HYPERPRIOR_RATE = 1e-4  # of the exponential priors on both precisions, for data of unit size
-_LOG_RATIO_RANGE = (-20.0, 12.0)
-_METROPOLIS_STEP = 1.7  # posterior deviations: the best for a random walk in two dimensions
+_SHARE_STIRRED = 0.4  # of the steps: enough for chains of 400 to agree
 _RESIDUAL_PER_UNKNOWN = 0.01  # in posterior deviations, where conjugate gradients stop
 _MOST_CG_STEPS = 500
-
-
-class Precisions(NamedTuple):
-    """One over the variance of the noise, and of the differences between neighbours."""
-
-    noise: float
-    prior: float
-
-    def moved(self, log_steps: Array) -> "Precisions":
-        return Precisions(*(np.exp(log_steps) * self).tolist())
 
 
 @dataclass(frozen=True)
@@ -47,19 +41,19 @@ class Specimen:
 
 
 class Conditional(Protocol):
-    """`measurements` and `unknowns` are counts. `failures` counts solves that fell short."""
+    """`guide` says roughly where the precisions lie. `failures` counts solves that fell short."""
 
     measurements: int
     unknowns: int
     failures: int
-
-    def likeliest(self) -> tuple[Precisions, Array]:
-        """Precisions near the posterior's peak, and a root of the covariance of their logs."""
-
-    def stirred(self, precisions: Precisions, rng: np.random.Generator) -> Precisions:
-        """A move that leaves the posterior of the precisions as it is."""
+    guide: Evidence
 
     def draw(self, precisions: Precisions, rng: np.random.Generator) -> Specimen: ...
+
+    def stirred(
+        self, precisions: Precisions, specimen: Specimen, rng: np.random.Generator
+    ) -> Precisions:
+        """A move that keeps the precisions' posterior, after which `specimen` is out of date."""
 
     def volume(self, coefficients: Array) -> Array: ...
 
@@ -69,71 +63,27 @@ class Conditional(Protocol):
 class Diagonal:
     """In a basis that makes the coefficients independent, so that a draw needs no transform."""
 
-    failures = 0
-
     def __init__(self, signal: Array, basis: Basis) -> None:
-        self.measurements = self.unknowns = signal.size
-        self.volume = basis.volume
-        self._data, self._blur, self._laplacian = (
-            np.ascontiguousarray(values, np.float32)
-            for values in (basis.of_image(signal), basis.blur, basis.laplacian)
-        )
-        self._peak = self._find_peak()
-        self._spread = self._find_spread()
-
-    def likeliest(self) -> tuple[Precisions, Array]:
-        return self._peak, self._spread
-
-    def stirred(self, precisions: Precisions, rng: np.random.Generator) -> Precisions:
-        """A Metropolis step with the specimen integrated out.
-
-        Gibbs steps alone creep, because each draw is mostly made of frequencies that the blur
-        removed, and those only repeat the prior precision that they were drawn with.
-        """
-        proposal = precisions.moved(_METROPOLIS_STEP * self._spread @ rng.standard_normal(2))
-        gain = self._log_density(proposal) - self._log_density(precisions)
-        return proposal if -rng.standard_exponential() < gain else precisions
+        self.measurements, self.unknowns, self.failures = signal.size, signal.size, 0
+        self.guide, self._basis = Evidence(signal, basis), basis
 
     def draw(self, precisions: Precisions, rng: np.random.Generator) -> Specimen:
-        values = rng.standard_normal(self._data.shape, np.float32)
-        sums = _shape_noise(values, self._data, self._blur, self._laplacian, *precisions)
+        guide, values = self.guide, white_noise(self.guide.data.shape, rng)
+        sums = _shape_noise(values, guide.data, guide.blur, guide.laplacian, *precisions)
         return Specimen(values, *sums)
 
+    def stirred(
+        self, precisions: Precisions, specimen: Specimen, rng: np.random.Generator
+    ) -> Precisions:
+        is_due = rng.random() < _SHARE_STIRRED
+        return self.guide.jumped(precisions, rng) if is_due else precisions
+
+    def volume(self, coefficients: Array) -> Array:
+        return self._basis.volume(coefficients)
+
     def most_probable(self, precisions: Precisions) -> Array:
-        ratio = np.float32(precisions.prior / precisions.noise)
-        return self.volume(self._blur * self._data / (self._blur**2 + ratio * self._laplacian))
-
-    def _evidence(self, ratio: float) -> tuple[float, float]:
-        """The terms in which the log density of the log precisions is linear."""
-        log_determinant, energy = _evidence_sums(self._data, self._blur, self._laplacian, ratio)
-        volume = (self.unknowns + 1) / 2 * math.log(ratio) - log_determinant / 2
-        return volume, energy / 2 + HYPERPRIOR_RATE * (1 + ratio)
-
-    def _log_density(self, precisions: Precisions) -> float:
-        # The kernel takes the ratio in float32; the other terms must see the same number.
-        volume, rate = self._evidence(float(np.float32(precisions.prior / precisions.noise)))
-        shape = (self.unknowns + 3) / 2
-        return volume + shape * math.log(precisions.noise) - rate * precisions.noise
-
-    def _find_peak(self) -> Precisions:
-        def best_at(log_ratio: float) -> Precisions:
-            noise = (self.unknowns + 3) / 2 / self._evidence(math.exp(log_ratio))[1]
-            return Precisions(noise, noise * math.exp(log_ratio))
-
-        def cost(log_ratio: float) -> float:
-            return -self._log_density(best_at(log_ratio))
-
-        rough = min(np.arange(*_LOG_RATIO_RANGE, 2.0), key=cost)
-        return best_at(optimize.minimize_scalar(cost, bounds=(rough - 2, rough + 2)).x)
-
-    def _find_spread(self) -> Array:
-        """From the Fisher information, to which each frequency adds by what dominates it."""
-        power = self._blur.ravel()[1:] ** 2
-        ratio = np.float32(self._peak.prior / self._peak.noise)
-        signal = power / (power + ratio * self._laplacian.ravel()[1:])
-        shares = np.stack([1 - signal, signal])
-        information = (shares @ shares.T).astype(np.float64) / 2 + np.eye(2)
-        return np.linalg.cholesky(np.linalg.inv(information))
+        guide, ratio = self.guide, np.float32(precisions.prior / precisions.noise)
+        return self.volume(guide.blur * guide.data / (guide.blur**2 + ratio * guide.laplacian))
 
 
 class Extended:
@@ -155,25 +105,31 @@ class Extended:
         columns = np.arange(blur.fourier.spectrum_shape[2])
         copies = np.where((columns == 0) | (2 * columns == blur.grid[2]), 1, 2)
         self._unitary = np.sqrt(copies / self.unknowns).astype(np.float32)
-        self._guide = Diagonal(filled(signal), CosineBasis(kernel, signal.shape, sides))
-        rough = extend(self._guide.most_probable(self.likeliest()[0]), blur.grid)
-        self._start = self._solve(self.likeliest()[0], self._signal, 0, self._spectrum(rough))
-
-    def likeliest(self) -> tuple[Precisions, Array]:
-        """From the kernel's symmetric part. The chains start near there, and then forget it."""
-        return self._guide.likeliest()
-
-    def stirred(self, precisions: Precisions, rng: np.random.Generator) -> Precisions:
-        return precisions
+        self._periodic = PeriodicBasis(blur.kernel, blur.grid, sides)
+        # Mirrored edges and the kernel's symmetric part only say where to start.
+        mirrored = Diagonal(filled(signal), CosineBasis(kernel, signal.shape, sides))
+        self.guide = mirrored.guide
+        rough = self._spectrum(extend(mirrored.most_probable(self.guide.peak), blur.grid))
+        self._start = self._solve(self.guide.peak, self._signal, 0, rough)
 
     def draw(self, precisions: Precisions, rng: np.random.Generator) -> Specimen:
-        noise = rng.standard_normal(self._signal.shape, np.float32) / math.sqrt(precisions.noise)
-        white = self._spectrum(rng.standard_normal(self._blur.grid, np.float32))
+        noise = white_noise(self._signal.shape, rng) / math.sqrt(precisions.noise)
+        white = self._spectrum(white_noise(self._blur.grid, rng))
         tilt = np.sqrt(precisions.prior * self._laplacian) * white
         drawn = self._solve(precisions, self._signal + noise, tilt, self._start)
         residual = self._seen * (self.volume(self._blur.transfer * drawn) - self._signal)
         roughness = np.sum(self._laplacian * np.abs(drawn) ** 2, dtype=np.float64)
         return Specimen(drawn, float(np.sum(residual**2, dtype=np.float64)), float(roughness))
+
+    def stirred(
+        self, precisions: Precisions, specimen: Specimen, rng: np.random.Generator
+    ) -> Precisions:
+        """Draw what was not measured. The image is then whole and periodic, and so diagonal."""
+        blur, whole = self._blur, np.empty(self._blur.grid, np.float32)
+        blur.fourier.inverse(blur.transfer * specimen.coefficients / self._unitary, whole)
+        whole += white_noise(blur.grid, rng) / math.sqrt(precisions.noise)
+        np.copyto(whole[corner(blur.shape)], self._signal, where=self._seen)
+        return Evidence(whole, self._periodic).walked(precisions, self.guide.spread, rng)
 
     def volume(self, coefficients: Array) -> Array:
         out = np.empty(self._signal.shape, np.float32)
@@ -221,15 +177,3 @@ def _shape_noise(
         misfit += (blur[i] * value - data[i]) ** 2
         roughness += laplacian[i] * value * value
     return misfit, roughness
-
-
-@voxelwise
-def _evidence_sums(data: Array, blur: Array, laplacian: Array, ratio: float) -> tuple[float, float]:
-    """log det(A'A + ratio L), and the least value of |Ax - b|^2 + ratio x'Lx."""
-    log_determinant = energy = 0.0
-    for i in range(data.size):
-        smoothing = ratio * laplacian[i]
-        total = blur[i] * blur[i] + smoothing
-        log_determinant += logarithm(total)
-        energy += data[i] * data[i] * smoothing / total
-    return log_determinant, energy

@@ -12,14 +12,13 @@ from napari_sparse_deconv.image.errors import warn
 from napari_sparse_deconv.image.image import Array, Spacing
 from napari_sparse_deconv.operators.dct import CosineBasis, PeriodicBasis, is_symmetric
 from napari_sparse_deconv.posterior.conditionals import (
-    HYPERPRIOR_RATE,
     Conditional,
     Diagonal,
     Extended,
-    Precisions,
     Specimen,
 )
 from napari_sparse_deconv.posterior.diagnostics import Trace
+from napari_sparse_deconv.posterior.evidence import HYPERPRIOR_RATE, Precisions
 from napari_sparse_deconv.posterior.sampler import Draw, Model, Report
 
 _SCATTER_OF_STARTS = 4  # posterior deviations: R-hat needs chains that start too far apart
@@ -85,7 +84,7 @@ class GibbsSampler:
 
     def draws(self) -> Iterator[Draw | Searching]:
         conditional, rng = self._conditional, self._rng
-        peak, spread = conditional.likeliest()
+        peak, spread = conditional.guide.peak, conditional.guide.spread
         scatter = _SCATTER_OF_STARTS * rng.standard_normal((self._model.chains, 2)) @ spread.T
         chains, numbers = [peak.moved(steps) for steps in scatter], count()
         while len(self._history) < self._length:
@@ -93,8 +92,8 @@ class GibbsSampler:
                 numbers = count()
             is_burn_in = len(self._history) < self._length // 2
             for chain, precisions in enumerate(chains):
-                specimen = conditional.draw(conditional.stirred(precisions, rng), rng)
-                chains[chain] = self._precisions_given(specimen)
+                specimen = conditional.draw(precisions, rng)
+                chains[chain] = conditional.stirred(self._precisions_given(specimen), specimen, rng)
                 if chain == len(chains) - 1:
                     self._history.append(list(chains))
                 elif is_burn_in:  # one chain gives a preview, and the rest need no transform

@@ -1,11 +1,14 @@
 """What a posterior model is: validated settings, and a sampler with a generator of draws."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
+import numpy as np
+
 from napari_sparse_deconv.estimators.method import Searching
-from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.image.settings import Settings
 from napari_sparse_deconv.posterior.diagnostics import Trace
 
@@ -48,3 +51,14 @@ class Sampler(Protocol):
     def draws(self) -> Iterator[Draw | Searching]: ...
 
     def report(self) -> Report: ...
+
+
+def white_noise(shape: Shape, rng: np.random.Generator) -> Array:
+    """Standard normal float32 by Box and Muller's method, which unlike NumPy's vectorises."""
+    size = math.prod(shape)
+    pairs = rng.random((2, (size + 1) // 2), np.float32)
+    radius, angle = np.sqrt(-2 * np.log(1 - pairs[0])), 2 * math.pi * pairs[1]
+    np.cos(angle, out=pairs[0])
+    np.sin(angle, out=pairs[1])
+    pairs *= radius
+    return pairs.reshape(-1)[:size].reshape(shape)
