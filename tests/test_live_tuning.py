@@ -135,7 +135,7 @@ def test_kept_iterates_fit_the_cap_and_span_the_run(count, room):
         (True, [PSF, PSF.replace(sigma_xy_um=0.2)], {"axes": "CTYX", "iterations": 3}),
         (True, nsd.Confocal(na=1.1, wavelength_nm=600, immersion_index=1.4), {"iterations": 2}),
         (False, PSF.sample((5, 7, 7), (0.2, 0.1, 0.1)), {"method": nsd.Sgp(scaling="identity")}),
-        (False, PSF, {"method": nsd.Auto(sharpness=-0.7), "background": -3.5, "iterations": 4}),
+        (False, PSF, {"method": {"name": "auto", "sharpness": -0.7}, "background": -3.5}),
     ],
 )
 def test_copied_code_gives_the_result(tmp_path, monkeypatch, cli, on_disk, psf, settings):

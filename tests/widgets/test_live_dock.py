@@ -1,6 +1,5 @@
 """Live tuning in the dock "Deconvolve". Each test tells one story, since a viewer is dear."""
 
-import gc
 import shlex
 import threading
 import tracemalloc
@@ -114,7 +113,6 @@ def test_fifty_quick_changes_leave_nothing_behind(viewer, open_dock, settle, qtb
             qtbot.wait(change % 3 * 10)
         dock.psf.forms[LENS].fill({"na": 1.2})
         settle(dock)
-        gc.collect()
         arrays = [tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)]
         return sum(trace.size for trace in tracemalloc.take_snapshot().filter_traces(arrays).traces)
 
@@ -300,7 +298,9 @@ def test_settings_are_remembered_but_a_file_has_the_last_word(
     assert launch_again(dock).method.method() == nsd.Auto()
 
 
-def test_another_scene_of_a_file_can_be_chosen(viewer, open_dock, tmp_path):
+def test_a_scene_is_chosen_and_restored_by_a_sparse_method(
+    viewer, open_dock, tmp_path, press_run, settle
+):
     scenes = [spots(seed=seed) for seed in (0, 1)]
     with tifffile.TiffWriter(tmp_path / "two.ome.tif") as tiff:
         for data, name in zip((scenes[0], scenes[1][:, :30]), "AB", strict=True):
@@ -310,3 +310,34 @@ def test_another_scene_of_a_file_can_be_chosen(viewer, open_dock, tmp_path):
     assert dock.source.scene.native.isVisibleTo(dock.native)
     dock.source.scene.native.activated.emit(1)
     np.testing.assert_array_equal(dock.source.image().data, scenes[1][:, :30])
+
+    dock.source.layer.scale = (0.3, 0.1, 0.1)
+    dock.psf.use(nsd.Gaussian(sigma_xy_um=0.15, sigma_z_um=0.45))
+    dock.method.choice.value = "lasso-sure"
+    press_run(dock)
+    result, count = viewer.layers[-1], np.count_nonzero(viewer.layers[-1].data)
+    assert dock.sparse.native.isVisibleTo(dock.native)
+    dock.sparse.pick(1)
+    settle(dock)
+    assert viewer.layers[-1] is result
+    assert 0 < np.count_nonzero(result.data) < count
+
+
+def test_tiles_arrive_one_by_one(viewer, open_dock, press_run, monkeypatch):
+    monkeypatch.setattr("napari_sparse_deconv.pipeline.run.spare_bytes", lambda _: 3_000_000)
+    data = spots((2, 4, 200, 200))
+    source = viewer.add_image(data, scale=(1, 0.3, 0.1, 0.1), axis_labels=tuple("czyx"))
+    dock = open_dock("Deconvolve")
+    psf, settings = nsd.Gaussian(sigma_xy_um=0.15, sigma_z_um=0.3), {"iterations": 20}
+    dock.psf.use(psf)
+    dock.channel.value, dock.method.choice.value = 1, "richardson-lucy"
+    dock.overrides.fill(settings)
+    filled = []
+    dock.runner.progressed.connect(
+        lambda item: item.step and filled.append(np.mean(np.asarray(viewer.layers[-1].data) > 0))
+    )
+    press_run(dock)
+    assert min(filled) < 0.9
+    expected = nsd.deconvolve(data[1], psf, spacing=SIDES, method="richardson-lucy", **settings)
+    np.testing.assert_allclose(viewer.layers[-1].data[0], expected.image, rtol=1e-5)
+    assert viewer.layers[-1].data_to_world((0, 1, 2, 3)) == source.data_to_world((1, 1, 2, 3))

@@ -7,12 +7,15 @@ import numpy as np
 
 Limits = tuple[float, float]
 _SAMPLE_VOXELS = 200_000
+_SPARSE = 0.01
 
 
 def contrast_for(data: Any) -> Limits:
     """From zero, or the lowest value, to all but the brightest voxels of a thin sample."""
     stride = math.ceil(math.sqrt(math.prod(data.shape) / _SAMPLE_VOXELS))
     sample = np.asarray(data[..., ::stride, ::stride], np.float32)
+    if isinstance(data, np.ndarray) and np.count_nonzero(sample) < _SPARSE * sample.size:
+        sample = data[data != 0].astype(np.float32)  # a thin sample would miss single points
     sample = sample[np.isfinite(sample)]
     if not sample.size:
         return 0.0, 1.0

@@ -162,11 +162,10 @@ def _can_be_typed(entry: ChannelRecipe, stated: Image) -> bool:
     method, psf = entry.method, entry.psf
     if type(method)(**_set(method)) != method:
         return False
+    if psf is None or psf.model not in _TYPED_MODELS:
+        return psf is None
     # No option can say "leave this out" where the file states it.
-    is_overruled = (
-        psf is not None and None in dict(psf).values() and any(stated.optics.excitations_nm)
-    )
-    return psf is None or (psf.model in _TYPED_MODELS and not is_overruled)
+    return None not in dict(psf).values() or not any(stated.optics.excitations_nm)
 
 
 def _set(settings: Settings, defaults: bool = False) -> dict[str, Any]:

@@ -15,13 +15,10 @@ from napari_sparse_deconv.image.camera import Camera
 from napari_sparse_deconv.image.errors import doubts_to
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Index
 from napari_sparse_deconv.io.recipe import ChannelRecipe
-from napari_sparse_deconv.pipeline.layout import Layout, lay_out
-from napari_sparse_deconv.pipeline.memory import spare_bytes
-from napari_sparse_deconv.pipeline.parts import parts_of, within
-from napari_sparse_deconv.pipeline.reading import mean_level
-from napari_sparse_deconv.pipeline.shared import share
+from napari_sparse_deconv.pipeline.pilot import pilot_problem
 from napari_sparse_deconv.pipeline.task import Whole, pose_tile
-from napari_sparse_deconv.pipeline.volume import Frame, pose, solve, voxel_sides
+from napari_sparse_deconv.pipeline.volume import Frame, solve
+from napari_sparse_deconv.psf.kernel import kernel_for, psf_for_channel
 
 REGION_SIDES = {"Z": 32, "Y": 128, "X": 128}
 _CONTEXT = {"Z": 8, "Y": 16, "X": 16}  # voxels solved on each side of a region, but not shown
@@ -70,6 +67,12 @@ def keeping_axes(patch: Array, region: Index) -> Array:
     return patch[tuple(slice(None) if isinstance(at, slice) else None for at in region)]
 
 
+def kernel_across(entry: ChannelRecipe, counts: Array, image: Image) -> Array:
+    """The kernel for a (z, y, x) part of an image, which is far quicker than the whole's."""
+    part = Image(counts, "ZYX", image.spacing)
+    return kernel_for(psf_for_channel(entry.psf, part), part)
+
+
 class Preview:
     """Keeps what a change of settings leaves valid: kernel, camera, strength, operator, result.
 
@@ -78,7 +81,6 @@ class Preview:
 
     def __init__(self, image: Image) -> None:
         self.image = image
-        self._layout: tuple[object, Layout] | None = None
         self._whole: _Whole | None = None
         self._part: tuple[object, Problem] | None = None
         self._last: tuple[Index, object, Frame] | None = None
@@ -101,8 +103,8 @@ class Preview:
         """The method with the choices that it makes on the whole image."""
         whole, key = self._whole, self._key(entry, region)
         if whole is None or whole.key != key:
-            channel, layout = channel_at(self.image, region), self._layout_for(entry)
-            whole = _Whole(key, *(yield from _first_problem(self.image, channel, entry, layout)))
+            channel = channel_at(self.image, region)
+            whole = _Whole(key, *(yield from pilot_problem(self.image, channel, entry)))
         if repr(neutral := _neutral(entry.method)) not in whole.pinned:
             whole.pinned[repr(neutral)] = yield from neutral.pinned(whole.problem)
         self._whole = whole
@@ -119,14 +121,11 @@ class Preview:
         camera = (getattr(entry, name) for name in Camera.model_fields)
         return channel_at(self.image, region), entry.psf, *camera
 
-    def _layout_for(self, entry: ChannelRecipe) -> Layout:
-        if self._layout is None or self._layout[0] != entry.psf:
-            # Any other method may be refused for the whole image, yet be worth a look here.
-            self._layout = (
-                entry.psf,
-                lay_out(self.image, ChannelRecipe(psf=entry.psf), spare_bytes(None)),
-            )
-        return self._layout[1]
+    def _kernel_for(self, entry: ChannelRecipe, whole: _Whole, counts: Array) -> Array:
+        """Run's own kernel, or for a first look one that only these voxels need."""
+        if entry.psf == whole.key[1]:
+            return _within(whole.problem.kernel, counts)
+        return kernel_across(entry, counts, self.image)
 
     def _solve(
         self, entry: ChannelRecipe, method: Method, camera: Camera, whole: _Whole, region: Index
@@ -134,11 +133,11 @@ class Preview:
         settings = entry.replace(method=method, **dict(camera))
         wider, inner = _with_context(self.image, region)
         level = whole.problem.level * (whole.camera.gain / camera.gain)
-        key = (wider, entry.psf, camera, level)
+        key = (wider, entry.psf, camera, whole.key)
         if self._part is None or self._part[0] != key:
             counts = self.image.volume(wider)
-            kernel = _within(self._layout_for(entry).kernel, counts)
-            with doubts_to(lambda _: None):  # the whole image has raised them
+            with doubts_to(lambda _: None):  # the whole image raises them
+                kernel = self._kernel_for(entry, whole, counts)
                 problem, _ = pose_tile(
                     counts, kernel, whole.problem.sides, settings, Whole(None, level)
                 )
@@ -163,26 +162,6 @@ class Preview:
             return None
         _, last_key, frame = self._last
         return frame.estimate if last_key == key else frame.volume / np.float32(camera.gain)
-
-
-def _first_problem(
-    image: Image, channel: int, entry: ChannelRecipe, layout: Layout
-) -> Generator[Searching, None, tuple[Problem, Camera]]:
-    """The problem on which a run chooses its settings."""
-    parts, *later = parts_of(image, channel, layout.tiling)
-    sides, voxels = voxel_sides(image), layout.block_voxels
-    yield Searching("Measuring the noise")
-    if not later and not layout.is_tiled:
-        return pose(image.volume(parts[0].region), layout.kernel, sides, entry)
-    shared = yield from share(image, channel, entry, voxels, layout.is_tiled)
-    if not layout.is_tiled:
-        return pose(image.volume(shared.volume), layout.kernel, sides, shared.settings)
-    box = max((part.box for part in parts), key=shared.survey.light_in)
-    level = yield from mean_level(image, shared.volume, shared.settings, shared.survey, voxels)
-    counts = image.volume(within(image, shared.volume, box))
-    return pose_tile(
-        counts, layout.kernel, sides, shared.settings, Whole(shared.survey.saturation, level)
-    )
 
 
 def _first_look(items: Iterator[Glimpse | Searching]) -> Iterator[Glimpse | Searching]:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from napari.utils.theme import get_theme
 
 from napari_sparse_deconv.plots.style import Theme, apply_theme
+from napari_sparse_deconv.widgets.forms import listen
 
 
 class Plot(Container):
@@ -20,7 +21,7 @@ class Plot(Container):
         self.margins = (0, 0, 0, 0)
         self._viewer = viewer
         self.canvas: FigureCanvasQTAgg | None = None
-        viewer.events.theme.connect(self._restyle)
+        listen(viewer.events.theme, self._restyle)
 
     def draw(self, figure: Figure, on_click: Callable[[Any], None] | None = None) -> None:
         """Replace the figure. `on_click` gets matplotlib's mouse event."""

@@ -8,7 +8,7 @@ from magicgui.widgets import CheckBox, ComboBox, Container, Slider
 from napari.layers import Image as ImageLayer
 
 from napari_sparse_deconv.pipeline.contrast import contrast_for
-from napari_sparse_deconv.widgets.forms import Field, column
+from napari_sparse_deconv.widgets.forms import Field, column, listen
 from napari_sparse_deconv.widgets.layers import LiveLayer, Overlay, as_aid, as_sliceable
 
 OFF, WIPE, SIDE_BY_SIDE = "Off", "Wipe", "Side by side"
@@ -42,7 +42,7 @@ class ComparePanel(Container):
         self.mode.changed.connect(self._switch)
         self.wipe.changed.connect(self._place)
         self.same_counts.changed.connect(self._match_contrast)
-        viewer.layers.events.removed.connect(self._notice_removal)
+        listen(viewer.layers.events.removed, self._notice_removal)
 
     @property
     def layer(self) -> Any:

@@ -3,13 +3,15 @@
 import math
 import time
 from collections.abc import Generator
+from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import napari
 import numpy as np
 from magicgui.widgets import ComboBox
 
+from napari_sparse_deconv.estimators.method import Method
 from napari_sparse_deconv.image.image import CHANNEL_AXES, Image
 from napari_sparse_deconv.image.settings import settings_of
 from napari_sparse_deconv.io.recipe import ChannelRecipe, Recipe
@@ -29,6 +31,7 @@ from napari_sparse_deconv.widgets.preview import PreviewPanel
 from napari_sparse_deconv.widgets.psf_input import PsfInput
 from napari_sparse_deconv.widgets.recipe_panel import RecipePanel, remember, remembered
 from napari_sparse_deconv.widgets.result_panel import Finished, ResultPanel
+from napari_sparse_deconv.widgets.sparse_panel import SparsePanel
 from napari_sparse_deconv.widgets.sweep import SweepPanel
 from napari_sparse_deconv.widgets.target import Target
 from napari_sparse_deconv.widgets.worker import Outcome, Task
@@ -50,6 +53,7 @@ class DeconvolveDock(Dock):
         self.overrides = SettingsForm(ChannelRecipe)
         self._recipe_note = Sentence()
         self.plot = Plot(self.viewer)
+        self.sparse = SparsePanel(self.viewer, self._rerun)
         self.preview = PreviewPanel(self, self._target)
         self.sweep = SweepPanel(self, self.preview, self._target, self._adopt)
         self.result = ResultPanel(self, self._target)
@@ -65,9 +69,9 @@ class DeconvolveDock(Dock):
             }.items()
         }
         above = (self.source, self._channel_field, self.psf, self.method, self._recipe_note)
-        self.body.extend([*above, self.controls, self.plot, *self.folds.values()])
+        self.body.extend([*above, self.controls, self.plot, self.sparse, *self.folds.values()])
         self._loaded: Recipe | None = None  # holds what the form cannot, until the form changes
-        self._followed: tuple[Any, str] | None = None
+        self._latest: tuple[LiveLayer, Target] | None = None
         self._running: _Running | None = None
         self.source.changed.connect(self._follow_image)
         self.channel.changed.connect(self._follow_image)
@@ -130,6 +134,8 @@ class DeconvolveDock(Dock):
         target = self._target()
         overlay = target.overlay
         layer = LiveLayer(self.viewer, f"{target.source.name} restored", **overlay.settings)
+        self.sparse.forget()
+        self._latest = layer, target
         return self._task_into(layer, target)
 
     def show_progress(self, item: Progress) -> None:
@@ -142,6 +148,7 @@ class DeconvolveDock(Dock):
             return
         running.shown = step
         running.layer.show(running.overlay.arrange(item.data), item.limits)
+        self.sparse.show_step(step, running.overlay, running.target.source)
         self.show_fraction(step.fraction())
         if len(item.history) > 1 and time.monotonic() > running.plot_due:
             running.plot_due = time.monotonic() + _SECONDS_BETWEEN_PLOTS
@@ -153,6 +160,7 @@ class DeconvolveDock(Dock):
             self.status.say("Stopped before the first iteration.")
             return
         running.layer.show(running.overlay.arrange(outcome.last.data), outcome.last.limits)
+        self.sparse.show_step(step, running.overlay, running.target.source)
         if len(outcome.last.history) > 1:
             self._draw(outcome.last)
         self.status.say(f"{'Stopped' if outcome.stopped else 'Done'}. {summarise(step.recipe)}")
@@ -161,7 +169,6 @@ class DeconvolveDock(Dock):
         layer.metadata[METADATA_KEY]["recipe"] = step.recipe
         if layer.blending == "additive":  # or raw and restored would be summed on screen
             running.target.source.visible = False
-        self._last_layer = running.layer
         self.result.offer(
             Finished(
                 running.target, running.run, step.recipe, outcome.last.data, outcome.stopped, layer
@@ -170,7 +177,7 @@ class DeconvolveDock(Dock):
 
     def show_error(self, error: Exception) -> None:
         if not self.runner.is_running:
-            self._running = None
+            self._running = None  # and with it the solver's memory
         super().show_error(error)
 
     def put_away(self) -> None:
@@ -193,6 +200,15 @@ class DeconvolveDock(Dock):
                 yield report
 
         return reports
+
+    def _rerun(self, method: Method) -> None:
+        """Restore the last run's image again, into the same layer."""
+        assert self._latest is not None
+        layer, target = self._latest
+        if layer.was_deleted:
+            layer.remove()  # so that it makes a new one
+        target = replace(target, plan=partial(target.plan, method=method))
+        self.attempt(lambda: self.start(self._task_into(layer, target)))
 
     def _draw(self, progress: Progress) -> None:
         if self.plot.canvas is None:

@@ -3,6 +3,7 @@
 import napari
 from qtpy.QtCore import QTimer
 
+from napari_sparse_deconv.io.recipe import Recipe
 from napari_sparse_deconv.widgets.deconvolve import DeconvolveDock
 from napari_sparse_deconv.widgets.dock import PLUGIN
 
@@ -11,6 +12,7 @@ def start_demo(viewer: napari.Viewer) -> DeconvolveDock:
     """Open the sample, and press Run once it has been on screen for a moment."""
     viewer.open_sample(PLUGIN, "cell")
     dock = DeconvolveDock.of(viewer)
+    dock.use_recipe(Recipe())  # whatever was remembered
     QTimer.singleShot(1000, dock.run_button.native.click)
     return dock
 

@@ -1,5 +1,6 @@
 """Fields with a place for their error, and forms derived from settings classes."""
 
+import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -34,6 +35,14 @@ def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
     widget = PushButton(text=text, tooltip=tooltip)
     widget.changed.connect(lambda: action())
     return widget
+
+
+def listen(event: Any, method: Callable[..., None]) -> None:
+    """Connect a napari event to a widget's method, for as long as Qt keeps that widget."""
+    event.connect(method)
+    weak = weakref.WeakMethod(method)
+    owner = method.__self__  # type: ignore[attr-defined]
+    owner.native.destroyed.connect(lambda: (alive := weak()) is None or event.disconnect(alive))
 
 
 class Sentence(Label):

@@ -18,6 +18,7 @@ from napari_sparse_deconv.widgets.forms import (
     Sentence,
     button,
     column,
+    listen,
     parse_number,
     row,
 )
@@ -40,7 +41,7 @@ class LayerChoice(ComboBox):
         super().__init__(choices=choices, name=name)
         self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         for event in ("inserted", "removed", "renamed"):
-            getattr(viewer.layers.events, event).connect(self._refresh)
+            listen(getattr(viewer.layers.events, event), self._refresh)
 
     def _refresh(self) -> None:
         self.reset_choices()
@@ -189,7 +190,7 @@ class ImageInput(SharedInput):
             if self._described is not None:
                 getattr(self._described.events, event).disconnect(self._follow_layer)
             if self.choice.value is not None:
-                getattr(self.choice.value.events, event).connect(self._follow_layer)
+                listen(getattr(self.choice.value.events, event), self._follow_layer)
         self._described = self.choice.value
         self._doubts.say("")
         self._describe()

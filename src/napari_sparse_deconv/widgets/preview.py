@@ -1,5 +1,6 @@
 """Restoring a small region again whenever a setting changes."""
 
+import time
 from collections.abc import Callable, Generator
 from typing import Any
 
@@ -10,13 +11,14 @@ from napari_sparse_deconv.image.errors import InputError, doubts_to
 from napari_sparse_deconv.image.image import Index
 from napari_sparse_deconv.pipeline.preview import Glimpse, Preview, channel_at
 from napari_sparse_deconv.widgets.dock import Dock
-from napari_sparse_deconv.widgets.forms import Field, Sentence
+from napari_sparse_deconv.widgets.forms import Field, Sentence, listen
 from napari_sparse_deconv.widgets.layers import LiveLayer, as_aid
 from napari_sparse_deconv.widgets.region import RegionInput
 from napari_sparse_deconv.widgets.target import Target
 from napari_sparse_deconv.widgets.worker import Outcome
 
 _AFTER_CHANGE_MS = 10  # so that changes that come together start one run
+_PATIENCE = 0.5  # seconds before the status says what takes so long
 _AFTER_MOVE_MS = 200  # so that panning stays smooth
 
 
@@ -39,7 +41,7 @@ class PreviewPanel(Container):
         self._result: LiveLayer | None = None
         self.switch.changed.connect(self._toggle)
         self.region.changed.connect(self._follow_region)
-        dock.viewer.layers.events.removed.connect(self._notice_removal)
+        listen(dock.viewer.layers.events.removed, self._notice_removal)
 
     @property
     def layer(self) -> Any:
@@ -128,4 +130,10 @@ def _glimpses(kept: list[Preview], target: Target, region: Index) -> Generator[A
     job = target.plan()
     if not kept:
         kept.append(Preview(job.image))
-    yield from kept[0].glimpses(job.recipe.channels[channel_at(job.image, region)], region)
+    entry, quiet_until = (
+        job.recipe.channels[channel_at(job.image, region)],
+        time.monotonic() + _PATIENCE,
+    )
+    for item in kept[0].glimpses(entry, region):
+        # Showing a message would make the frame that follows it miss its turn.
+        yield item if isinstance(item, Glimpse) or time.monotonic() > quiet_until else None

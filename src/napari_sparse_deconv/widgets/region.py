@@ -10,7 +10,7 @@ from napari.layers import Shapes
 
 from napari_sparse_deconv.image.image import Image, Index
 from napari_sparse_deconv.pipeline.preview import REGION_SIDES, region_around
-from napari_sparse_deconv.widgets.forms import Field
+from napari_sparse_deconv.widgets.forms import Field, listen
 from napari_sparse_deconv.widgets.layers import as_aid
 
 MIDDLE, BOX = "Middle of the view", "A box that I drag"
@@ -27,9 +27,9 @@ class RegionInput(Field):
         self._viewer = viewer
         self.box: Shapes | None = None
         self._last: dict[str, Any] = {}
-        viewer.scene.camera.events.center.connect(self._tell)
-        viewer.dims.events.point.connect(self._tell)
-        viewer.layers.events.removed.connect(self._notice_removal)
+        listen(viewer.scene.camera.events.center, self._tell)
+        listen(viewer.dims.events.point, self._tell)
+        listen(viewer.layers.events.removed, self._notice_removal)
 
     def region(self, source: ImageLayer, whole: Image, image: Image) -> Index:
         """An index into `image`, which is `whole` (the source as an image) or one channel of it."""

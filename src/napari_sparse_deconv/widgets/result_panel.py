@@ -18,7 +18,7 @@ from napari_sparse_deconv.pipeline.paragraph import methods_paragraph
 from napari_sparse_deconv.pipeline.watch import WatchedRun
 from napari_sparse_deconv.widgets.compare import ComparePanel
 from napari_sparse_deconv.widgets.dock import Dock
-from napari_sparse_deconv.widgets.forms import Field, Sentence, button, column, row
+from napari_sparse_deconv.widgets.forms import Field, Sentence, button, column, listen, row
 from napari_sparse_deconv.widgets.layers import LiveLayer, as_aid, as_sliceable, slider_position
 from napari_sparse_deconv.widgets.target import Target
 from napari_sparse_deconv.widgets.worker import Outcome
@@ -88,8 +88,8 @@ class ResultPanel(Container):
         self._soon.timeout.connect(self._drop_deleted)
         self.offer(None)
         self.residuals.changed.connect(self._show_residuals)
-        dock.viewer.layers.events.removed.connect(self._notice_removal)
-        dock.viewer.dims.events.point.connect(self._name_iterate)
+        listen(dock.viewer.layers.events.removed, self._notice_removal)
+        listen(dock.viewer.dims.events.point, self._name_iterate)
 
     def offer(self, finished: Finished | None) -> None:
         """Act on this result from now on, or on none."""

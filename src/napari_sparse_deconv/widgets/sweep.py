@@ -10,7 +10,7 @@ from napari_sparse_deconv.pipeline.contrast import contrast_for
 from napari_sparse_deconv.pipeline.preview import Preview, channel_at
 from napari_sparse_deconv.pipeline.sweep import Candidate, Sweep, sweep
 from napari_sparse_deconv.widgets.dock import Dock
-from napari_sparse_deconv.widgets.forms import Sentence, button, row
+from napari_sparse_deconv.widgets.forms import Sentence, button, listen, row
 from napari_sparse_deconv.widgets.layers import LiveLayer, as_aid, slider_position
 from napari_sparse_deconv.widgets.preview import PreviewPanel
 from napari_sparse_deconv.widgets.target import Target
@@ -46,8 +46,8 @@ class SweepPanel(Container):
         self.runner = dock.side_runner(self._show, self._show_outcome)
         self._result: LiveLayer | None = None
         self.discard()
-        dock.viewer.dims.events.point.connect(self._describe)
-        dock.viewer.layers.events.removed.connect(self._notice_removal)
+        listen(dock.viewer.dims.events.point, self._describe)
+        listen(dock.viewer.layers.events.removed, self._notice_removal)
 
     def discard(self) -> None:
         self.runner.abandon()

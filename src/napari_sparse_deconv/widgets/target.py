@@ -14,12 +14,15 @@ from napari_sparse_deconv.widgets.layers import Overlay, origin_of
 
 @dataclass(frozen=True)
 class Target:
-    """`whole` is the source as an image. `plan` may be slow, and is safe on any thread."""
+    """`whole` is the source as an image. `plan` may be slow, and is safe on any thread.
+
+    Its keywords override the form.
+    """
 
     source: ImageLayer
     whole: Image
     channel: int | None
-    plan: Callable[[], Job]
+    plan: Callable[..., Job]
     psf_path: Path | None
 
     @property

@@ -1,8 +1,9 @@
 """The one bridge between generators and Qt."""
 
+import gc
 import threading
-from collections.abc import Callable, Generator
-from contextlib import closing, suppress
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,12 +32,35 @@ class _Doubt:
     message: str
 
 
+_working: set[int] = set()
+
+
+@contextmanager
+def _short_collections() -> Iterator[None]:
+    """Keep what exists already out of garbage collections, until the last worker ends.
+
+    A full collection stops every thread, and takes a third of a second over napari's objects.
+    """
+    if not _working:
+        gc.collect(1)
+        gc.freeze()
+    _working.add(threading.get_ident())
+    try:
+        yield
+    finally:
+        _working.discard(threading.get_ident())
+        if not _working:
+            gc.unfreeze()
+
+
 class _Worker(GeneratorWorker):
     def run(self) -> None:
         # The base class swaps the process's warning filters, which two workers cannot share.
         # Qt raises RuntimeError if the application has gone while the task ran.
         with suppress(RuntimeError):
-            self.returned.emit(self.work())
+            with _short_collections():
+                outcome = self.work()
+            self.returned.emit(outcome)
             self.finished.emit()
             self._finished.emit(self)
 
@@ -46,6 +70,7 @@ class Runner(QObject):
 
     A task is a generator. What it yields while the previous item is still being shown is
     dropped, so each item should stand on its own; the last always arrives, in the `Outcome`.
+    None is not shown: it only marks a place at which the task can be stopped.
     Starting a task while one runs stops that one, silently, and only the newest waits its turn.
     """
 
@@ -106,7 +131,7 @@ class Runner(QObject):
                         yield _Doubt(doubts.pop(0))
                     if stopped := self._stop.is_set():
                         break
-                    if self._ready.is_set():
+                    if last is not None and self._ready.is_set():
                         self._ready.clear()
                         yield last
         except Exception as raised:

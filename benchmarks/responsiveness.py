@@ -1,0 +1,186 @@
+"""How soon the dock answers: the preview's first frame and accuracy, freezes, and Stop.
+
+xvfb-run -a python benchmarks/responsiveness.py [accuracy] [preview] [freeze]
+
+With no argument it measures all three. `accuracy` needs no display and no quiet machine.
+"""
+
+import os
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+
+import numpy as np
+
+import napari_sparse_deconv as nsd
+import scenes
+from measure import in_fresh_process
+from napari_sparse_deconv.pipeline.job import plan
+from napari_sparse_deconv.pipeline.preview import Glimpse, Preview, region_around
+from napari_sparse_deconv.pipeline.simulate import cell
+
+LARGE = (48, 512, 512)
+
+
+def accuracy():
+    """The settled preview against the full run, from a cold start and after each change."""
+    for name, image, psf in cases():
+        preview = Preview(image)
+        region = region_around(image, {"Y": 0.45 * image.shape[1], "X": 0.6 * image.shape[2]})
+        distances = []
+        for method in (nsd.Auto(), nsd.Auto(sharpness=1), nsd.Auto(sharpness=-1)):
+            entry = plan(image, psf, method=method).recipe.channels[0]
+            *_, last = (g for g in preview.glimpses(entry, region) if isinstance(g, Glimpse))
+            full = nsd.deconvolve(image, psf, method=method).image[region]
+            distances.append(np.linalg.norm(last.patch - full) / np.linalg.norm(full))
+        print(
+            f"{name} {image.shape}, region {full.shape}: the preview is "
+            f"{', '.join(f'{d:.1%}' for d in distances)} from the full run at sharpness 0, 1, -1",
+            flush=True,
+        )
+
+
+def cases():
+    for name in scenes.NAMES:
+        scene = scenes.make(name, shape=(32, 256, 256))
+        yield (
+            name,
+            nsd.Image(scene.image, "ZYX", dict(zip("ZYX", scene.spacing, strict=True))),
+            scene.psf,
+        )
+
+
+@contextmanager
+def dock_on(image):
+    os.environ["NAPARI_CONFIG"] = ""  # neither read nor change the user's settings
+    import napari
+
+    from napari_sparse_deconv.widgets.deconvolve import DeconvolveDock
+    from napari_sparse_deconv.widgets.layers import layer_data
+
+    viewer = napari.Viewer()
+    ((data, settings, _),) = layer_data(image, "stack")
+    viewer.add_image(data, **settings)
+    dock = DeconvolveDock.of(viewer)
+    deadline = time.perf_counter() + 1
+    wait_until(lambda: time.perf_counter() > deadline)
+    yield dock
+    dock.on_close()
+    wait_until(lambda: not any(runner.is_running for runner in dock.runners))
+    viewer.close()
+
+
+def wait_until(condition, on_tick=lambda: None):
+    from qtpy.QtCore import QEventLoop, QTimer
+
+    loop, timer = QEventLoop(), QTimer(interval=5)
+    timer.timeout.connect(lambda: (on_tick(), condition() and loop.quit()))
+    timer.start()
+    loop.exec()
+    timer.stop()
+
+
+def preview():
+    """From a change in the form until the layer holds a frame made with it."""
+    with dock_on(cell((32, 256, 256))) as dock:
+        frames = []
+        dock.preview.runner.progressed.connect(
+            lambda item: isinstance(item, Glimpse) and frames.append((time.perf_counter(), item))
+        )
+        dock.preview.switch.value = True
+        wait_until(lambda: not dock.preview.is_busy)
+        first, last = frames[0][1].frame.record, frames[-1][1].frame.record
+        iteration = (last.seconds - first.seconds) / (last.iteration - first.iteration)
+        lens = dock.psf.forms[nsd.BornWolf.title]
+        changes = {
+            "sharpness": lambda n: setattr(dock.method.sharpness, "value", 4 * n),
+            "background": lambda n: dock.overrides.fill({"background": 118 + n}),
+            "numerical aperture": lambda n: lens.fill({"na": 1.2 - n / 100}),
+        }
+        for name, change in changes.items():
+            delays = []
+            for number in (1, 2, 3):
+                frames.clear()
+                started = time.perf_counter()
+                change(number)
+                wait_until(lambda: frames)
+                delays.append(frames[0][0] - started)
+            wait_until(lambda: not dock.preview.is_busy)
+            delay = float(np.median(delays))
+            print(
+                f"Preview of {frames[0][1].patch.shape}, {name} changed: first frame after "
+                f"{delay:.2f} s, or {delay / iteration:.1f} iterations of {iteration:.3f} s",
+                flush=True,
+            )
+
+
+class Freezes:
+    """Gaps between ticks of the event loop, less the time in napari's layers and canvas."""
+
+    def __init__(self, viewer, clock):
+        from napari.layers import Image
+        from vispy.app.backends._qt import CanvasBackendDesktop
+
+        self._clock, self._last, self._napari, self._depth = clock, clock(), 0.0, 0
+        self.whole, self.ours = 0.0, 0.0
+        CanvasBackendDesktop.paintGL = self._timed(CanvasBackendDesktop.paintGL)
+        type(viewer).add_layer = self._timed(type(viewer).add_layer)
+        type(viewer.layers).insert = self._timed(type(viewer.layers).insert)
+        Image.__init__, Image.refresh = self._timed(Image.__init__), self._timed(Image.refresh)
+
+    def _timed(self, function):
+        from functools import wraps
+
+        @wraps(function)
+        def timed(*arguments, **keywords):
+            started, self._depth = self._clock(), self._depth + 1
+            try:
+                return function(*arguments, **keywords)
+            finally:
+                self._depth -= 1
+                self._napari += 0 if self._depth else self._clock() - started
+
+        return timed
+
+    def tick(self):
+        gap = self._clock() - self._last
+        self.whole, self.ours = max(self.whole, gap), max(self.ours, gap - self._napari)
+        self._last, self._napari = self._clock(), 0.0
+
+
+def freeze_of(shape, is_first_run, clock_name="perf_counter"):
+    image = cell()
+    tiles = np.ceil(np.divide(shape, image.shape)).astype(int)
+    data = np.tile(image.data, tiles)[tuple(map(slice, shape))].copy()
+    with dock_on(nsd.Image(data, "ZYX", image.spacing, image.optics)) as dock:
+        freezes, records = Freezes(dock.viewer, getattr(time, clock_name)), []
+        dock.runner.progressed.connect(lambda item: item.step and records.append(item.step.record))
+        dock.overrides.fill({"iterations": 1000})
+        dock.run_button.native.click()
+        wait_until(lambda: records and records[-1].iteration >= 8, freezes.tick)
+        asked, shown = time.perf_counter(), records[-1]
+        dock.stop_button.native.click()
+        wait_until(lambda: not dock.runner.is_running, freezes.tick)
+        delay = time.perf_counter() - asked
+        iteration = (shown.seconds - records[0].seconds) / (shown.iteration - records[0].iteration)
+    print(
+        f"Run on {shape}{', nothing compiled yet' if is_first_run else ''}: longest freeze "
+        f"{freezes.whole:.2f} s, and {freezes.ours:.2f} s beyond napari's drawing; the last "
+        f"iterate is on show {delay:.2f} s after Stop, with iterations of {iteration:.2f} s",
+        flush=True,
+    )
+
+
+def freeze():
+    in_fresh_process(freeze_of, LARGE, False)
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ["NUMBA_CACHE_DIR"] = empty
+        in_fresh_process(freeze_of, (24, 160, 160), True)
+        del os.environ["NUMBA_CACHE_DIR"]
+
+
+if __name__ == "__main__":
+    parts = {"freeze": freeze, "preview": preview, "accuracy": accuracy}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
