@@ -21,4 +21,4 @@ class Hybrid(SparseMethod):
         threshold, fit = yield from lasso(Fit.empty(self._system(problem)), self.threshold)
         if self.cutoff:
             fit = yield from hybrid(fit, threshold, self.cutoff)
-        yield self.replace(threshold=threshold)._iterate(fit)
+        yield self.replace(threshold=threshold)._iterate(fit.solution())

@@ -5,7 +5,8 @@ from typing import ClassVar, Literal
 
 from napari_sparse_deconv.estimators.method import Iterate, Searching, Steps
 from napari_sparse_deconv.estimators.problem import Problem
-from napari_sparse_deconv.estimators.sparse.method import Search, SparseMethod, Threshold
+from napari_sparse_deconv.estimators.sparse.method import SparseMethod, Threshold
+from napari_sparse_deconv.estimators.sparse.search import Search, Trial
 from napari_sparse_deconv.estimators.sparse.thresholding import (
     Fit,
     lasso,
@@ -27,12 +28,19 @@ class LassoSure(SparseMethod):
             yield from search_by_sure(self, start)
         else:
             threshold, fit = yield from lasso(start, self.threshold)
-            yield self.replace(threshold=threshold)._iterate(fit)
+            yield self.replace(threshold=threshold)._iterate(fit.solution())
 
 
-def search_by_sure(
-    method: SparseMethod, start: Fit
-) -> Generator[Iterate | Searching, None, tuple[float, Fit]]:
+def sure_penalty(fit: Fit) -> float:
+    """With the misfit, an unbiased estimate of |H(x - truth)|².
+
+    Each non-zero is a degree of freedom, and so is each knot of the baseline.
+    """
+    knots = fit.system.baseline.knots if fit.system.baseline else 0
+    return 2 * (fit.points + knots) - fit.system.count
+
+
+def search_by_sure(method: SparseMethod, start: Fit) -> Generator[Iterate | Searching, None, Trial]:
     """Lower the threshold until SURE has clearly passed its minimum."""
     search = Search(method, "threshold", "SURE")
     for step in lasso_path(start):
@@ -40,9 +48,10 @@ def search_by_sure(
             yield step
             continue
         threshold, fit = step
-        yield search.consider(threshold, fit, fit.sure())
+        yield search.consider(threshold, fit, sure_penalty(fit))
         if search.is_past_minimum:
             break
-    if search.value == threshold:
+    search.warn_of_excess_noise()
+    if search.best.value == threshold:
         warn_if_short(threshold)
-    return search.value, search.fit
+    return search.best

@@ -73,7 +73,7 @@ class LazeMap(SparseMethod):
             fit = yield from hybrid(start, rate, cutoff)
             if not fit.points:
                 warn(f'{self.title} found no points. On faint images, try the method "subset".')
-            yield self.replace(rate=rate, density=density)._iterate(fit)
+            yield self.replace(rate=rate, density=density)._iterate(fit.solution())
             if not fit.points:
                 return
 

@@ -1,4 +1,4 @@
-"""What the sparse methods share: settings, and the record of a search along one of them."""
+"""What the sparse methods share."""
 
 from typing import Annotated, ClassVar, Literal
 
@@ -7,7 +7,7 @@ from pydantic import Field
 from napari_sparse_deconv.estimators.method import Curve, Iterate, Method
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.sparse.system import System
-from napari_sparse_deconv.estimators.sparse.thresholding import LOWEST_THRESHOLD, Fit
+from napari_sparse_deconv.estimators.sparse.thresholding import LOWEST_THRESHOLD, Solution
 
 THRESHOLD = Field(
     ge=LOWEST_THRESHOLD,
@@ -24,8 +24,6 @@ CUTOFF = Field(
     "dropped. At 0 the method is the lasso.",
 )
 Threshold = Annotated[float | None, THRESHOLD]
-
-_PATIENCE, _CLEARLY_WORSE = 5, 50.0
 
 
 class SparseMethod(Method):
@@ -48,43 +46,7 @@ class SparseMethod(Method):
     def _system(self, problem: Problem) -> System:
         return System(problem, self.signed, self.fit_background)
 
-    def _iterate(self, fit: Fit, curve: Curve | None = None) -> Iterate:
-        """`fit` as the result of these settings."""
-        estimate = fit.system.photons(fit.voxels, fit.amplitudes)
-        return Iterate(estimate, fit.squares / fit.system.count, self, curve)
-
-
-class Search:
-    """Scores along one setting of a method, and the best solution so far."""
-
-    def __init__(self, method: SparseMethod, setting: str, criterion: str) -> None:
-        self._method, self._setting, self._criterion = method, setting, criterion
-        self._values: list[float] = []
-        self._scores: list[float] = []
-        self._methods: list[SparseMethod] = []
-        self._chosen = 0
-
-    def consider(self, value: float, fit: Fit, score: float, *, wins_ties: bool = False) -> Iterate:
-        """Add a point to the curve, and return the best so far."""
-        self._values.append(value)
-        self._scores.append(score)
-        self._methods.append(self._method.replace(**{self._setting: value}))
-        lead = self._scores[self._chosen] - score
-        if len(self._values) == 1 or lead > 0 or (wins_ties and lead == 0):
-            self._chosen, self.value, self.fit = len(self._values) - 1, value, fit
-        curve = Curve(
-            type(self._method).model_fields[self._setting].title or self._setting,
-            self._criterion,
-            tuple(self._values),
-            tuple(self._scores),
-            tuple(self._methods),
-            self._chosen,
-        )
-        return self._methods[self._chosen]._iterate(self.fit, curve)
-
-    @property
-    def is_past_minimum(self) -> bool:
-        """Scores are ragged, so one rise proves nothing."""
-        rises = [score - self._scores[self._chosen] for score in self._scores[self._chosen :]]
-        count = sum(rise > 0 for rise in rises)
-        return count >= _PATIENCE or (count >= 2 and rises[-1] > _CLEARLY_WORSE)
+    def _iterate(self, solution: Solution, curve: Curve | None = None) -> Iterate:
+        """`solution` as the result of these settings."""
+        estimate = solution.system.photons(solution.voxels, solution.amplitudes)
+        return Iterate(estimate, solution.squares / solution.system.count, self, curve)

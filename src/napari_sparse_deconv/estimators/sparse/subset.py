@@ -6,11 +6,13 @@ from typing import ClassVar, Literal
 from napari_sparse_deconv.estimators.method import Searching, Steps
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.sparse.exchange import exchange
-from napari_sparse_deconv.estimators.sparse.method import Search, SparseMethod, Threshold
+from napari_sparse_deconv.estimators.sparse.method import SparseMethod, Threshold
+from napari_sparse_deconv.estimators.sparse.search import Search
 from napari_sparse_deconv.estimators.sparse.system import System
 from napari_sparse_deconv.estimators.sparse.thresholding import Fit, lasso_path, warn_if_short
 
 _FAR_TOO_CHEAP = 0.7  # of EBIC's own price for a point; the search ends below it
+_STALLED, _DEEP_IN_HAZE = 0.8, 2.5
 
 
 class Subset(SparseMethod):
@@ -36,22 +38,28 @@ class Subset(SparseMethod):
             if is_new and trial.squares + price * trial.points < fit.squares + price * fit.points:
                 fit = trial
             if self.threshold is None:
-                fair = _penalty(system, fit.points + 1) - _penalty(system, fit.points)
+                penalty = _penalty(system, fit.points)
+                fair = _penalty(system, fit.points + 1) - penalty
                 # Of thresholds with one solution, the fair one will suit other images best.
-                yield search.consider(threshold, fit, ebic(fit), wins_ties=price >= fair)
-                if price < _FAR_TOO_CHEAP * fair:
+                yield search.consider(threshold, fit, penalty, wins_ties=price >= fair)
+                if price < _FAR_TOO_CHEAP * fair or _is_lost_in_haze(threshold, search.spreads):
+                    search.warn_of_excess_noise()
                     return
-        warn_if_short(threshold, self.threshold)
+        search.warn_of_excess_noise()
+        if self.threshold is not None or search.best.value == threshold:
+            warn_if_short(threshold, self.threshold)
         if self.threshold is not None:
-            yield self.replace(threshold=threshold)._iterate(fit)
+            yield self.replace(threshold=threshold)._iterate(fit.solution())
 
 
-def ebic(fit: Fit) -> float:
-    return fit.squares + _penalty(fit.system, fit.points)
+def _is_lost_in_haze(threshold: float, spreads: list[float]) -> bool:
+    """Unfitted points also widen the spread, but then it narrows as they are fitted."""
+    has_stalled = len(spreads) > 2 and spreads[-1] > _STALLED * spreads[-3]
+    return has_stalled and threshold < _DEEP_IN_HAZE * spreads[-1]
 
 
 def _penalty(system: System, points: int) -> float:
-    """k ln N + 2 ln C(M, k)."""
+    """EBIC is the misfit plus k ln N + 2 ln C(M, k)."""
     voxels = system.candidates
     chosen = min(points, voxels // 2)  # beyond half, more points must not come cheaper
     choices = math.lgamma(voxels + 1) - math.lgamma(chosen + 1) - math.lgamma(voxels - chosen + 1)

@@ -29,6 +29,7 @@ _FEWEST_NEWCOMERS = 2000
 _TOLERANCE = 1e-5  # fall in cost for each point, in squared thresholds
 _SMALLEST_MOVE = 5e-5  # in thresholds
 _MOST_ROUNDS = 30
+_SPREAD_SAMPLES = 50_000
 _MOST_BATCHES, _WORK_PER_BATCH = 10, 10**8
 _OVERSHOOT = 1.5  # true over modelled curvature, beyond which a step is shortened
 
@@ -67,10 +68,15 @@ class Fit:
     def strongest_pull(self) -> float:
         return max(float(self.system.pull(self.correlation).max()), 0.0)
 
-    def sure(self) -> float:
-        """Stein's unbiased estimate of |H(x - truth)|²: each non-zero is a degree of freedom."""
-        knots = self.system.baseline.knots if self.system.baseline else 0
-        return self.squares + 2 * (self.points + knots) - self.system.count
+    def spread(self) -> float:
+        """The robust deviation of the correlations: 1 when only the camera's noise is left."""
+        every = slice(None, None, len(self.correlation) // _SPREAD_SAMPLES | 1)
+        sample = self.correlation[every][self.system.scale[every] > 0]
+        return float(np.median(np.abs(sample - np.median(sample))) / 0.6745) if sample.size else 1.0
+
+    def solution(self) -> "Solution":
+        keep = self.amplitudes != 0
+        return Solution(self.system, self.voxels[keep], self.amplitudes[keep], self.squares)
 
     def screened(self, least_pull: float = math.inf) -> "Fit":
         """Without the zeros of the working set that pull by less than this."""
@@ -82,6 +88,19 @@ class Fit:
         voxels = voxels[: max(_FEWEST_NEWCOMERS, len(self.voxels))]
         amplitudes = np.concatenate([self.amplitudes, np.zeros(len(voxels))])
         return replace(self, gram=self.gram.extended(voxels), amplitudes=amplitudes)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The non-zeros of a `Fit`, small enough to keep one for each point of a curve."""
+
+    system: System
+    voxels: Array
+    amplitudes: Array
+    squares: float
+
+    def fit(self) -> Fit:
+        return Fit.of(Gram.empty(self.system).extended(self.voxels), self.amplitudes)
 
 
 def lasso_path(start: Fit, lowest: float | None = None) -> Iterator[Searching | tuple[float, Fit]]:
