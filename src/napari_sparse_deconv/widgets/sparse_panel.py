@@ -16,6 +16,7 @@ from qtpy.QtWidgets import QFileDialog
 from napari_sparse_deconv.estimators.method import Curve, Method
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.pipeline.nonzeros import NonZeros, nonzeros
+from napari_sparse_deconv.pipeline.preview import channel_at
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.plots.criterion import criterion_plot, point_nearest
 from napari_sparse_deconv.plots.style import ORANGE
@@ -62,7 +63,7 @@ class SparsePanel(Container):
 
     def show_step(self, step: Step, overlay: Overlay, source: Layer) -> None:
         """`overlay` is how the run's result lies over `source`."""
-        method = step.frame.settings.method
+        method = step.recipe.channels[channel_at(overlay.image, step.region)].method
         if method.specimen != "sparse":
             self.forget()
             return
