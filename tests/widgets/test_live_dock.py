@@ -332,12 +332,15 @@ def test_tiles_arrive_one_by_one(viewer, open_dock, press_run, monkeypatch):
     dock.psf.use(psf)
     dock.channel.value, dock.method.choice.value = 1, "richardson-lucy"
     dock.overrides.fill(settings)
-    filled = []
+    shown = []  # is what the layer holds during the run the mosaic, which is read as it is sliced?
     dock.runner.progressed.connect(
-        lambda item: item.step and filled.append(np.mean(np.asarray(viewer.layers[-1].data) > 0))
+        lambda item: item.step and shown.append((item.step.tiles, viewer.layers[-1].data))
     )
     press_run(dock)
-    assert min(filled) < 0.9
+    assert shown[0][0] > 1
+    assert shown[0][1].shape == (1, 4, 200, 200)
+    assert not isinstance(shown[0][1], np.ndarray)
+    assert 0.7 < dock.result.finished.run.residuals[0][1].std() < 1.5
     expected = nsd.deconvolve(data[1], psf, spacing=SIDES, method="richardson-lucy", **settings)
     np.testing.assert_allclose(viewer.layers[-1].data[0], expected.image, rtol=1e-5)
     assert viewer.layers[-1].data_to_world((0, 1, 2, 3)) == source.data_to_world((1, 1, 2, 3))

@@ -78,6 +78,7 @@ class DeconvolveDock(Dock):
         self.psf.changed.connect(self.preview.follow_settings)
         self.method.changed.connect(self._follow_form)
         self.overrides.changed.connect(self._follow_form)
+        self.runner.ended.connect(self._let_go)
         self._follow_image()
         if (earlier := remembered()) is not None:
             self.method.use(earlier.method)
@@ -155,7 +156,7 @@ class DeconvolveDock(Dock):
             self._draw(item)
 
     def show_outcome(self, outcome: Outcome) -> None:
-        running, self._running = self._running, None
+        running = self._running
         if running is None or outcome.last is None or (step := outcome.last.step) is None:
             self.status.say("Stopped before the first iteration.")
             return
@@ -174,11 +175,6 @@ class DeconvolveDock(Dock):
                 running.target, running.run, step.recipe, outcome.last.data, outcome.stopped, layer
             )
         )
-
-    def show_error(self, error: Exception) -> None:
-        if not self.runner.is_running:
-            self._running = None  # and with it the solver's memory
-        super().show_error(error)
 
     def put_away(self) -> None:
         self.preview.switch.value = False
@@ -200,6 +196,9 @@ class DeconvolveDock(Dock):
                 yield report
 
         return reports
+
+    def _let_go(self, _: Outcome) -> None:
+        self._running = None  # and with it the solver's memory
 
     def _rerun(self, method: Method) -> None:
         """Restore the last run's image again, into the same layer."""

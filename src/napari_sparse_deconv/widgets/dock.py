@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self
 
 import napari
 from magicgui.widgets import Container, ProgressBar, PushButton, Widget
-from qtpy.QtCore import QEvent, QObject, Qt
-from qtpy.QtWidgets import QApplication, QFrame, QMainWindow, QScrollArea, QWidget
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer
+from qtpy.QtWidgets import QApplication, QDockWidget, QFrame, QMainWindow, QScrollArea, QWidget
 from superqt import QCollapsible
 
 from napari_sparse_deconv.image.errors import InputError, doubts_to
@@ -23,6 +23,7 @@ from napari_sparse_deconv.widgets.forms import (
 from napari_sparse_deconv.widgets.worker import Outcome, Runner, Task
 
 PLUGIN = "napari-sparse-deconv"
+_WIDTH = 400
 _docks: "weakref.WeakValueDictionary[int, Dock]" = weakref.WeakValueDictionary()
 
 
@@ -30,6 +31,7 @@ class Dock(Container):
     """A dock gives `task`, `show_progress` and `show_outcome`, and places `controls` in `body`."""
 
     title: ClassVar[str]  # its display name in napari.yaml
+    _has_joined = False
 
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(labels=False)
@@ -58,15 +60,26 @@ class Dock(Container):
         self.stop_button.changed.connect(self.stop)
         self._close_watch = _CloseWatch(self.native, self.on_close, self.put_away)
         _docks[id(self)] = self
+        self._once_docked = QTimer(self.native, singleShot=True)
+        self._once_docked.timeout.connect(self._join_tabs)
+        self._once_docked.start(0)
 
     @classmethod
     def of(cls, viewer: napari.Viewer) -> Self:
-        """The viewer's dock of this kind, opened if need be."""
+        """The viewer's dock of this kind, opened if need be, behind any that is in use."""
         viewer = getattr(viewer, "__wrapped__", viewer)
         for dock in list(_docks.values()):
             if isinstance(dock, cls) and dock.viewer is viewer:
                 return dock
-        return viewer.window.add_plugin_dock_widget(PLUGIN, cls.title)[1]
+        dock = viewer.window.add_plugin_dock_widget(PLUGIN, cls.title)[1]
+        dock._join_tabs(in_front=False)
+        return dock
+
+    def to_front(self) -> None:
+        self._join_tabs()
+        if (frame := self.native.parentWidget()) is not None:
+            frame.show()
+            frame.raise_()
 
     def task(self) -> Task:
         """Read the form, on the main thread, and return the work to be done off it."""
@@ -124,7 +137,8 @@ class Dock(Container):
         if message not in self.doubts.value:
             self.doubts.say(f"{self.doubts.value}\n{message}".strip())
 
-    def show_error(self, error: Exception) -> None:
+    def show_error(self, error: Exception, *, reveal: bool = True) -> None:
+        """Beside its field, which is brought into view unless the user may still be typing."""
         if isinstance(error, MemoryError):
             self.fault.say("There is not enough memory. Crop the image, or close other programs.")
         elif not isinstance(error, InputError):
@@ -132,7 +146,8 @@ class Dock(Container):
             self.fault.say(f"The run failed unexpectedly: {error!r}. Please report this.")
         elif field := next((f for f in self._fields() if self._is_for(f, error)), None):
             field.fault.say(str(error))
-            self._reveal(field.native)
+            if reveal:
+                self._reveal(field.native)
         else:
             self.fault.say(str(error))
 
@@ -144,6 +159,33 @@ class Dock(Container):
 
     def put_away(self) -> None:
         """Remove the layers that are of no use without the dock. Its viewer is still open."""
+
+    def _join_tabs(self, in_front: bool = True) -> None:
+        """One above the other, the docks would not fit a laptop's screen."""
+        self._once_docked.stop()
+        frame, window = self.native.parentWidget(), self.native.window()
+        if (
+            self._has_joined
+            or not isinstance(frame, QDockWidget)
+            or not isinstance(window, QMainWindow)
+        ):
+            return
+        self._has_joined = True
+        others = [
+            other
+            for dock in list(_docks.values())
+            if dock is not self and dock.viewer is self.viewer and dock._has_joined
+            if (other := dock.native.parentWidget())
+            and not other.isFloating()
+            and not other.isHidden()
+        ]
+        if others:
+            on_show = next((o for o in others if not o.visibleRegion().isEmpty()), others[0])
+            window.tabifyDockWidget(on_show, frame)
+            frame.show()
+            (frame if in_front else on_show).raise_()
+        else:
+            window.resizeDocks([frame], [_WIDTH], Qt.Orientation.Horizontal)
 
     def _is_for(self, field: Field, error: InputError) -> bool:
         return field.name == error.field and field.native.isVisibleTo(self.body.native)
@@ -159,6 +201,7 @@ class Dock(Container):
             if isinstance(parent, QCollapsible):
                 parent.expand(animate=False)
             parent = parent.parentWidget()
+        self.to_front()
         self._scroll.ensureWidgetVisible(widget)
 
     def _set_running(self, running: bool) -> None:

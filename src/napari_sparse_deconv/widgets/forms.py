@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, Container, Label, LineEdit, PushButton, Widget
-from qtpy.QtCore import Qt
-from qtpy.QtGui import QIcon
+from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QComboBox, QSizePolicy
 from superqt import QCollapsible
 
@@ -98,8 +97,9 @@ class Fold(Container):
     def __init__(self, title: str, *widgets: Widget) -> None:
         super().__init__(labels=False)
         self.body = column(*widgets)
-        self._collapsible = QCollapsible(title, expandedIcon=QIcon(), collapsedIcon=QIcon())
+        self._collapsible = QCollapsible(title)
         # Arrows in the text follow the theme; the icons would be black in the dark one.
+        self._collapsible.toggleButton().setIconSize(QSize(0, 0))
         self._collapsible.toggled.connect(self._point_arrow)
         self._title = title
         self._point_arrow(False)

@@ -119,8 +119,8 @@ class PreviewPanel(Container):
 
     def _show_outcome(self, outcome: Outcome) -> None:
         if outcome.error is not None:
-            self.status.say("The preview waits for a setting to be put right.")
-            self._dock.show_error(outcome.error)
+            self.status.say(f"The preview has to wait. {outcome.error}")
+            self._dock.show_error(outcome.error, reveal=False)
         elif isinstance(outcome.last, Glimpse):
             self._show(outcome.last)
             self.status.say("The preview has settled. Press Run for the whole image.")
