@@ -132,9 +132,7 @@ def test_tiles_share_what_the_default_method_chose(stack, leave):
     steps = list(nsd.iterate(stack, PSF))
     chosen = steps[-1].recipe.channels[0]
     assert steps[-1].tiles > 1
-    assert {step.iteration for step in {s.part: s for s in steps}.values()} == {
-        chosen.iterations
-    }
+    assert {step.iteration for step in {s.part: s for s in steps}.values()} == {chosen.iterations}
     assert distance(nsd.deconvolve(stack, recipe=steps[-1].recipe).image, steps[-1].image) < 0.02
     assert (chosen.gain, chosen.background) == pytest.approx((2, 140), rel=0.15)
     assert chosen.origins["gain"] == "estimated"

@@ -53,13 +53,13 @@ class Cluster:
             yield from self._arrivals(running)
 
     def _arrivals(self, running: list[Any]) -> Iterator[Progress | Searching]:
-        from distributed import wait
-
-        try:
-            wait(running, _SECONDS_BETWEEN_SIGNS, return_when="FIRST_COMPLETED")
-        except TimeoutError:
-            has_workers = self._client.nthreads()
-            yield Searching("The cluster is working" if has_workers else "Waiting for a worker")
+        due = time.monotonic() + _SECONDS_BETWEEN_SIGNS
+        while not any(future.done() for future in running):
+            if time.monotonic() > due:
+                has_workers = self._client.nthreads()
+                yield Searching("The cluster is working" if has_workers else "Waiting for a worker")
+                return
+            time.sleep(_SECONDS_BETWEEN_SIGNS / 20)
         for future in [future for future in running if future.done()]:
             finished, doubts = future.result()
             running.remove(future)

@@ -1,17 +1,14 @@
 """The kernel and the tiles with which one channel fits into memory."""
 
 import math
-from bisect import bisect_right
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
 from napari_sparse_deconv.image.errors import InputError, warn
 from napari_sparse_deconv.image.image import Array, Image, Shape
 from napari_sparse_deconv.io.recipe import ChannelRecipe
-from napari_sparse_deconv.operators.blur import extended_grid, reach, trimmed
-from napari_sparse_deconv.operators.fourier import fast_grid
+from napari_sparse_deconv.operators.blur import reach, trimmed
 from napari_sparse_deconv.pipeline.memory import in_words
 from napari_sparse_deconv.pipeline.tiling import Cut, Tiling
 from napari_sparse_deconv.psf.kernel import kernel_for, psf_for_channel
@@ -21,6 +18,8 @@ from napari_sparse_deconv.psf.model import MOST_PSF_VOXELS, PsfModel
 _LIGHT_BEYOND_OVERLAP = 0.1
 _LEAST_OVERLAP = 12  # voxels: a prior and the noise's grain reach this far, however small the PSF
 _LIGHT_TO_GIVE_UP = (0.002, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)
+_CUTS_TRIED = 32  # along each axis
+_HOPELESS = 1.15  # times the least work, at which still thinner tiles are not tried
 _KERNEL_BYTES = 48  # for each voxel: no solver could use a larger one, and sampling takes half
 _SHOWN_BYTES = 8  # for each voxel: the earlier iterates that a caller still holds
 _READING_BYTES = 48  # for each voxel of a block, as it is decoded and turned into photons
@@ -102,25 +101,30 @@ def _fit(image: Image, settings: ChannelRecipe, kernel: Array, spare: int) -> La
     whole = Tiling.whole(image.volume_shape)
     if (size := needed(whole)) <= spare:
         return Layout(kernel, whole, size)
-    # Asking the method is slow, so the candidates are ranked by the size of their grids.
-    grids = _candidates(image.volume_shape, kernel)
-    by_size = sorted(grids, key=grids.__getitem__)
-    fitting = by_size[: bisect_right(by_size, spare, key=needed)]
-    for tiling in sorted(fitting, key=lambda tiling: tiling.count * grids[tiling]):
-        if (size := needed(tiling)) <= spare:
-            return Layout(kernel, tiling, size)
-    return None
+    depths, heights, widths = map(_cuts, image.volume_shape, overlap_for(kernel))
+    smallest = Tiling((depths[-1], heights[-1], widths[-1]))
+    if needed(smallest) > spare:
+        return None
+    best, least_work = None, math.inf
+    for depth in depths:
+        # Lower tiles can be wider, so one walk along the edge of what fits meets every candidate.
+        work, narrower = math.inf, list(widths)
+        for height in heights:
+            while (
+                narrower
+                and (size := needed(tiling := Tiling((depth, height, narrower[-1])))) <= spare
+            ):
+                narrower.pop()
+                work = min(work, tiling.count * size)  # a solver's time goes with its memory
+                if work < least_work:
+                    best, least_work = Layout(kernel, tiling, size), work
+        if work > _HOPELESS * least_work:
+            break
+    return best
 
 
-def _candidates(shape: Shape, kernel: Array) -> dict[Tiling, int]:
-    """Ways to cut a volume, each with about the voxels of a tile's extended grid."""
-    margins = np.subtract(extended_grid(trimmed(kernel), kernel.shape), kernel.shape)
-    axes = []
-    for size, overlap, margin in zip(shape, overlap_for(kernel), margins, strict=True):
-        # A voxel lies in two tiles at most, and a tile is not all margin.
-        stride = max(overlap + 2, int(margin) // 4)
-        most = max((size - overlap) // stride, 1)
-        counts = np.unique(np.geomspace(1, most, 24).round().astype(int)).tolist()
-        cuts = [Cut(size, count, overlap) for count in counts]
-        axes.append([(cut, fast_grid((cut.side + int(margin),))[0]) for cut in cuts])
-    return {Tiling((z, y, x)): a * b * c for (z, a), (y, b), (x, c) in product(*axes)}
+def _cuts(size: int, overlap: int) -> list[Cut]:
+    """Ways to cut an axis, into ever more tiles. A voxel lies in two of them at most."""
+    most = max((size - overlap) // (overlap + 2), 1)
+    counts = np.unique(np.geomspace(1, most, _CUTS_TRIED).round().astype(int)).tolist()
+    return [Cut(size, count, overlap) for count in counts]

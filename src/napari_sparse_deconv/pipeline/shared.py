@@ -31,7 +31,7 @@ class Shared:
     def busiest_first(self, volumes: list[list[Part]]) -> list[list[Part]]:
         """The parts of each volume, starting with the one on which to choose settings."""
         first, *rest = sorted(volumes, key=lambda parts: parts[0].volume != self.volume)
-        busiest = max(first, key=lambda part: self.survey.light_in(part.box))
+        busiest = max(first, key=lambda part: self.survey.most_light_in(part.box))
         return [sorted(first, key=lambda part: part is not busiest), *rest]
 
 

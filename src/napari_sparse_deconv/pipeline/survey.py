@@ -5,6 +5,7 @@ from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_sparse_deconv.estimators.method import Searching
 from napari_sparse_deconv.image.errors import InputError, warn
@@ -15,6 +16,7 @@ from napari_sparse_deconv.pipeline.tiling import Box
 
 _MOST_CELLS = (8, 128, 128)
 _LEAST_CELL = 4  # voxels along a side
+_SPOT = (32, 64, 64)
 _SAMPLE_DEPTH = 16
 _RUNS = (4, 16, 16)  # of neighbouring voxels in a sample, so that noise can be told from detail
 
@@ -45,10 +47,13 @@ class Survey:
         """Next to nothing for a blank volume, however bright."""
         return 0.0 if np.isnan(self.light).all() else float(np.nanstd(self.light))
 
-    def light_in(self, box: Box) -> float:
+    def most_light_in(self, box: Box) -> float:
+        """The mean counts in a box's busiest spot, which is where methods try their settings."""
         spans = zip(box, self.cell, strict=True)
         cells = self.light[tuple(slice(s.start // c, math.ceil(s.stop / c)) for s, c in spans)]
-        return float(np.nansum(cells - np.nanmin(self.light))) / cells.size
+        spot = np.clip(np.floor_divide(_SPOT, self.cell), 1, cells.shape)
+        cells = np.nan_to_num(cells, nan=np.nanmin(self.light))
+        return float(sliding_window_view(cells, tuple(spot)).mean(axis=(3, 4, 5)).max())
 
     def brightest_box(self, shape: Shape) -> Box:
         """A box of the sample's shape around the brightest cell of a volume of this shape."""

@@ -1,0 +1,137 @@
+"""Memory, time and accuracy of tiled runs, through the command line.
+
+python benchmarks/big_data.py [speed] [confocal] [widefield]
+
+`speed`, the default, takes minutes and 4 GB of disk. The others run to convergence.
+"""
+
+import math
+import re
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import dask.array
+import numpy as np
+import psutil
+import tifffile
+
+import napari_sparse_deconv as nsd
+import scenes
+from measure import OUT
+
+FOLDER = OUT / "big_data"
+AMPLE = "16GB"
+BAND = 8  # rows or columns over which a seam is looked for
+
+
+@dataclass
+class Run:
+    output: Path
+    seconds: float
+    peak: int
+    tiles: int
+
+    def __str__(self):
+        return f"{self.tiles} tiles, peak {self.peak / 1e6:.0f} MB, {self.seconds:.1f} s"
+
+
+def restore(source, memory, *options):
+    output = FOLDER / f"{source.stem}-{memory}.ome.tif"
+    command = [sys.executable, "-c", "from napari_sparse_deconv.cli import main; main()", "run"]
+    command += [source, "-o", output, "--memory", memory, "--overwrite", *map(str, options)]
+    started, peak = time.perf_counter(), 0
+    with (FOLDER / "log.txt").open("w") as log, subprocess.Popen(command, stderr=log) as process:
+        while process.poll() is None:
+            peak = max(peak, peak_so_far(process.pid))
+            time.sleep(0.02)
+    seconds, said = time.perf_counter() - started, (FOLDER / "log.txt").read_text()
+    if process.returncode:
+        sys.exit(said)
+    tiles = re.search(r"in (\d+) tiles", said)
+    return Run(output, seconds, peak, int(tiles[1]) if tiles else 1)
+
+
+def peak_so_far(pid):
+    """The kernel's own high-water mark on Linux, and elsewhere the memory held now."""
+    with suppress(OSError, TypeError):
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
+    with suppress(psutil.Error):
+        return psutil.Process(pid).memory_info().rss
+    return 0
+
+
+def saved(name, data, spacing):
+    image = nsd.Image(data, "ZYX", dict(zip("ZYX", spacing, strict=True)))
+    nsd.write_image(FOLDER / f"{name}.tif", image, overwrite=True)
+    return FOLDER / f"{name}.tif"
+
+
+def speed():
+    """A small confocal scene, repeated to each size, with its strength and iterations fixed."""
+    scene = scenes.make("confocal-cells", shape=(40, 128, 128))
+    chosen = nsd.deconvolve(scene.image, scene.psf, iterations=1).recipe
+    entry = chosen.channels[0].replace(background=None, gain=None, noise_sigma=None)
+    nsd.write_recipe(FOLDER / "recipe.json", chosen.replace(channels=(entry,)))
+
+    def stack(height, width):
+        repeats = (1, math.ceil(height / 128), math.ceil(width / 128))
+        data = dask.array.from_array(np.tile(scene.image, repeats)[:, :height, :width], name=False)
+        return saved(f"40x{height}x{width}", data, scene.spacing)
+
+    def timed(source, memory, iterations):
+        return restore(
+            source, memory, "--recipe", FOLDER / "recipe.json", "--iterations", iterations
+        )
+
+    small, large = (timed(stack(side, side), "500MB", 2) for side in (792, 2504))
+    print(f"40x2504x2504 (1,003 MB as float32) in 500MB: {large}")
+    print(f"40x792x792 in 500MB: {small}")
+    start_up = timed(stack(32, 32), "500MB", 2).seconds
+    growth = (large.seconds - start_up) / (small.seconds - start_up) / (2504 / 792) ** 2
+    print(f"  time for each voxel, without {start_up:.1f} s of start-up: x{growth:.2f}")
+    source = stack(900, 1000)
+    tiled, whole = (timed(source, memory, 8) for memory in ("1GB", AMPLE))
+    print(f"40x900x1000 in 1GB: {tiled}; untiled: {whole}")
+    print(f"  tiling costs x{tiled.seconds / whole.seconds:.2f}")
+
+
+def accuracy(name, shape, memory):
+    """The default method, with nothing given but the PSF."""
+    scene = scenes.make(name, shape=shape)
+    source, psf = saved(name, scene.image, scene.spacing), saved("psf", scene.psf, scene.spacing)
+    runs = [restore(source, budget, "--psf", psf) for budget in (memory, AMPLE)]
+    tiled, whole = (tifffile.imread(run.output) for run in runs)
+    errors = [scenes.error(result, scene.truth) for result in (tiled, whole)]
+    print(f"{name} {shape} in {memory}: {runs[0]}; untiled: {runs[1]}")
+    print(f"  error {errors[0]:.4f}, untiled {errors[1]:.4f}: x{errors[0] / errors[1]:.3f}")
+    print(f"  in the worst band of {BAND} rows or columns: x{seam(tiled, whole, scene.truth):.3f}")
+
+
+def seam(tiled, whole, truth):
+    """A seam would be a band in which the tiled result is much farther from the truth."""
+    squares = [((result - truth) ** 2).sum(axis=0) for result in (tiled, whole)]
+    worst = 0.0
+    for axis in (0, 1):
+        ours, theirs = (np.convolve(each.sum(axis), np.ones(BAND), "valid") for each in squares)
+        worst = max(worst, math.sqrt((ours / theirs).max()))
+    return worst
+
+
+PARTS = {
+    "speed": speed,
+    "confocal": lambda: accuracy("confocal-cells", (40, 900, 1000), "1GB"),
+    "widefield": lambda: accuracy("widefield-cells", (40, 384, 384), "1GB"),
+}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["speed"]:
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        try:
+            PARTS[part]()
+        finally:
+            shutil.rmtree(FOLDER)
