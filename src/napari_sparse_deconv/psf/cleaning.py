@@ -30,7 +30,7 @@ def cleaned(picture: Array) -> Array:
         warn(f"A background of {pedestal * peak:.4g} was taken off the PSF.")
         kernel -= pedestal
     if kernel.min() < 0:
-        kernel = _without_noise_floor(kernel)
+        kernel = without_noise_floor(kernel)
     kernel = _centred(kernel)
     return kernel / np.float32(kernel.sum(dtype=np.float64))
 
@@ -50,7 +50,7 @@ def _pedestal(kernel: Array) -> float:
     return float(floor) if is_flat and abs(floor) > 1e-7 else 0.0
 
 
-def _without_noise_floor(kernel: Array) -> Array:
+def without_noise_floor(kernel: Array) -> Array:
     """Clipping noise at zero would leave a haze, so faint voxels get their neighbourhood's mean."""
     sigma = math.sqrt(np.mean(kernel[kernel < 0] ** 2))
     if sigma < 1e-6:

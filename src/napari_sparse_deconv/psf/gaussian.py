@@ -46,7 +46,7 @@ class Gaussian(PsfModel):
         )
 
     def _integrate(self, centres: Sequence[Array], voxel: Spacing) -> Array:
-        if self.sigma_z_um is None and voxel[0] > 0:
+        if self.sigma_z_um is None and (voxel[0] > 0 or centres[0].any()):
             raise InputError("A stack needs the Gaussian's sigma z as well.", "sigma_z_um")
         sigmas = (self.sigma_z_um or 1.0, self.sigma_xy_um, self.sigma_xy_um)
         z, y, x = map(gaussian_profile, centres, sigmas, voxel)

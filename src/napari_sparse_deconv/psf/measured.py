@@ -1,6 +1,7 @@
 """A PSF that is a picture rather than a formula."""
 
 import base64
+import functools
 import math
 import zlib
 from collections.abc import Mapping, Sequence
@@ -93,17 +94,23 @@ class Measured(PsfModel):
         values = self.values
         for axis, name in enumerate(SPATIAL_AXES):
             own = self.spacing.get(name) or voxel[axis] or 1.0
-            rebin = _rebinning(values.shape[axis], centres[axis] / own, voxel[axis] / own or 1.0)
+            middles, half = centres[axis] / own, (voxel[axis] / own or 1.0) / 2
+            rebin = rebinning(values.shape[axis], middles - half, middles + half)
             values = np.moveaxis(np.tensordot(rebin, values, (1, axis)), 0, axis)
         return np.maximum(values, 0)
 
 
-def _rebinning(size: int, centres: Array, width: float) -> Array:
-    """The matrix that shares out `size` voxels among new ones, keeping their sum.
+def rebinning(size: int, lows: Array, highs: Array) -> Array:
+    """The matrix that shares out `size` voxels among bins from `lows` to `highs`, keeping their sum.
 
-    It differences a spline through the running total. Lengths are in old voxels.
+    It differences a spline through the running total. Lengths are old voxels from `size // 2`.
     """
-    edges = np.arange(size + 1) - size // 2 - 0.5
-    total = interpolate.CubicSpline(edges, np.tri(size + 1, size, -1), bc_type="natural")
-    low, high = (np.clip(centres + end, edges[0], edges[-1]) for end in (-width / 2, width / 2))
+    total = _running_total(size)
+    low, high = (np.clip(ends, total.x[0], total.x[-1]) for ends in (lows, highs))
     return total(high) - total(low)
+
+
+@functools.lru_cache(8)
+def _running_total(size: int) -> interpolate.CubicSpline:
+    edges = np.arange(size + 1) - size // 2 - 0.5
+    return interpolate.CubicSpline(edges, np.tri(size + 1, size, -1), bc_type="natural")

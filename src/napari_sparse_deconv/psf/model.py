@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array, Shape, Spacing, checked_spacing
@@ -53,11 +54,35 @@ class PsfModel(Settings):
             raise InputError("The PSF has no light on this grid. Check the voxel size.", "spacing")
         return (values / values.sum()).astype(np.float32)
 
+    def evaluate(self, points: ArrayLike) -> Array:
+        """The PSF at points between voxels, relative to its value at the centre.
+
+        The last axis of `points` holds (z,) y, x in micrometres from the centre.
+        """
+        places = np.atleast_1d(np.asarray(points, float))
+        if places.shape[-1] not in (2, 3) or not np.isfinite(places).all():
+            raise InputError(
+                f"The points have shape {places.shape}. Rows of finite z, y, x or y, x in "
+                "micrometres are expected.",
+                "points",
+            )
+        rows = np.pad(places.reshape(-1, places.shape[-1]), ((0, 0), (3 - places.shape[-1], 0)))
+        return (self._at(rows) / self._at(np.zeros((1, 3)))).reshape(places.shape[:-1])
+
+    def _at(self, rows: Array) -> Array:
+        """Pick points from the grid that their coordinates span, in pieces if it is sparse."""
+        if not len(rows):
+            return np.zeros(0)
+        axes, where = zip(*(np.unique(c, return_inverse=True) for c in rows.T), strict=True)
+        if math.prod(map(len, axes)) > max(8 * len(rows), 2**16):
+            return np.concatenate([self._at(half) for half in np.array_split(rows, 2)])
+        return self._integrate(axes, (0.0, 0.0, 0.0))[where]
+
     @abstractmethod
     def _integrate(self, centres: Sequence[Array], voxel: Spacing) -> Array:
         """The light in voxels of size `voxel` around the z, y and x `centres`, up to one factor.
 
-        The factor does not depend on `centres`. A z side of 0 asks for a plane.
+        The factor does not depend on `centres`. A side of 0 asks for values at the centres.
         """
 
     @abstractmethod

@@ -10,6 +10,7 @@ from napari_sparse_deconv.psf.confocal import Confocal
 from napari_sparse_deconv.psf.gaussian import Gaussian
 from napari_sparse_deconv.psf.gibson_lanni import GibsonLanni
 from napari_sparse_deconv.psf.measured import Measured
+from napari_sparse_deconv.psf.mixture import GaussianMixture
 from napari_sparse_deconv.psf.model import PsfModel
 
 PSF_MODELS: dict[str, type[PsfModel]] = {
@@ -19,6 +20,7 @@ PSF_MODELS: dict[str, type[PsfModel]] = {
         GibsonLanni,
         Confocal,
         Gaussian,
+        GaussianMixture,
         Measured,
     )
 }

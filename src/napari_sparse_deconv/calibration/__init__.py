@@ -1,0 +1,1 @@
+"""From beads to a PSF, and from a PSF to the positions of point sources."""

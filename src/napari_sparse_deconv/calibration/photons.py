@@ -1,0 +1,95 @@
+"""Camera counts as photons, with the voxels that say nothing marked."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import psutil
+
+from napari_sparse_deconv.image.camera import Camera, estimate_camera
+from napari_sparse_deconv.image.errors import InputError, warn
+from napari_sparse_deconv.image.image import Array, Image
+from napari_sparse_deconv.image.validity import saturation_level
+
+_BYTES_PER_VOXEL = 24  # while looking for peaks
+_HOT_SIGMAS = 5.5
+_HOT_SPILL = 0.1  # any spot wider than 1.1 pixels gives its neighbours more than this share
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """One (z, y, x) volume. `photons` is finite everywhere, but means little where not `valid`."""
+
+    photons: Array
+    valid: Array
+    saturated: Array  # a row of indices for each such voxel
+    camera: Camera
+
+
+def check_memory(image: Image, volumes: int = 1) -> None:
+    """Refuse what would not fit, before any of it is read."""
+    needed = math.prod(image.volume_shape) * (_BYTES_PER_VOXEL + 5 * (volumes - 1))
+    if needed > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"An image of shape {image.shape} needs about {needed / 1e9:.1f} GB, and "
+            f"{free / 1e9:.1f} GB are free. Crop it to a part of the field.",
+            "image",
+        )
+
+
+def expose(counts: Array, *, drop_hot: bool = True, **camera_values: float | None) -> Exposure:
+    """Convert a volume, with the camera's values estimated where they are None."""
+    counts = counts.astype(np.uint8) if counts.dtype.kind == "b" else counts
+    valid = np.isfinite(counts)
+    if not valid.any():
+        raise InputError("Every voxel is NaN or infinite. Check the image.", "image")
+    if missing := np.count_nonzero(~valid):
+        warn(f"{missing} voxels are NaN or infinite. They are left out.")
+    level = saturation_level(counts)
+    clipped = np.zeros_like(valid) if level is None else counts == level
+    usable = valid & ~clipped
+    camera = estimate_camera(counts, None if usable.all() else usable, **camera_values)
+    photons = camera.photons(counts)
+    photons[~valid] = camera.background_photons
+    if drop_hot:
+        hot = _cool_hot_pixels(photons)
+        usable &= ~hot
+        clipped &= ~hot
+    return Exposure(photons, usable, np.argwhere(clipped), camera)
+
+
+def _cool_hot_pixels(photons: Array) -> Array:
+    """Find pixels too sharp for a lens, in one plane or through all, and level them in place."""
+    hot = np.zeros(photons.shape, bool)
+    for plane, marks in zip(photons, hot, strict=True):
+        where, excess = _spikes(plane, 1)
+        plane[where] -= excess
+        marks[where] = True
+    if len(photons) > 1:
+        (rows, columns), excess = _spikes(photons.mean(axis=0), len(photons))
+        photons[:, rows, columns] -= excess
+        hot[:, rows, columns] = True
+    return hot
+
+
+def _spikes(plane: Array, averaged: int) -> tuple[tuple[Array, Array], Array]:
+    """Where a plane, the mean of `averaged` planes, has lone bright pixels, and by how much."""
+    padded = np.pad(plane, 2, mode="reflect")
+    up, down, left, right = (
+        padded[1:-3, 2:-2],
+        padded[3:-1, 2:-2],
+        padded[2:-2, 1:-3],
+        padded[2:-2, 3:-1],
+    )
+    # The brightest neighbour may be hot too, so the dimmer of the two directions speaks.
+    beside = np.minimum(np.maximum(up, down), np.maximum(left, right))
+    # Square roots of Poisson counts have the same noise, 1/2, at every level.
+    contrast = np.sqrt(plane.clip(0) + 3 / 8) - np.sqrt(beside.clip(0) + 3 / 8)
+    noise = max(0.5 / math.sqrt(averaged), float(np.median(np.abs(contrast[::3, ::3]))))
+    rows, columns = np.nonzero(contrast > (_HOT_SIGMAS - 2) * noise)
+    around = np.lib.stride_tricks.sliding_window_view(padded, (5, 5))[rows, columns]
+    floor = np.median(around.reshape(-1, 25), axis=1)
+    excess, root = plane[rows, columns] - floor, np.sqrt(floor.clip(0) + 3 / 8)
+    is_hot = excess > (root + _HOT_SIGMAS * noise) ** 2 - root**2
+    is_hot &= beside[rows, columns] - floor < _HOT_SPILL * excess + 4 * noise * root
+    return (rows[is_hot], columns[is_hot]), excess[is_hot]
