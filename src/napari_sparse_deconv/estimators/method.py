@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Literal, TypeAlias
 
@@ -37,12 +37,15 @@ class Iterate:
         The mean squared residual over its variance: 1 when only noise is left.
     method
         Settings that leave nothing to choose and give this result again.
+    expected
+        Gives the mean photons, where `Problem.expected(estimate)` would not.
     """
 
     estimate: Array
     misfit: float
     method: "Method"
     curve: Curve | None = None
+    expected: Callable[[], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,11 @@ class Method(Settings):
     @abstractmethod
     def steps(self, problem: Problem) -> Steps:
         """Ever better estimates, at least one. It ends only if nothing is left to improve."""
+
+    def pinned(self, problem: Problem) -> Generator[Searching, None, "Method"]:
+        """These settings with whatever can be chosen before the first iterate filled in."""
+        yield from ()
+        return self
 
     def stopping_rule(self) -> StoppingRule:
         """When to stop if no number of iterations is given."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Problem:
     sides
         The voxel's sides. Only their ratios matter.
     start
-        Where to begin, on the image's voxels or on the whole grid.
+        Where to begin, on the image's voxels or as an earlier iterate's `estimate`.
     shared_level
         The `level` of the whole, when this is a part that must be treated like the rest.
     """
@@ -64,18 +65,32 @@ class Problem:
         seen = self.blur.adjoint(np.isfinite(self.photons).astype(np.float32))
         return np.maximum(seen, _LEAST_SENSITIVITY, out=seen)
 
+    @cached_property
+    def memo(self) -> dict[type, Any]:
+        """What solvers have worked out about this problem, whatever their settings and start."""
+        return {}
+
     def first_estimate(self) -> Array:
         """A new volume on the grid: `start`, or else the mean level everywhere."""
         if self.start is None:
             return np.full(self.blur.grid, self.level, np.float32)
-        start = np.maximum(self.start, 1e-4 * self.level, dtype=np.float32)
-        return start if start.shape == self.blur.grid else extend(start, self.blur.grid)
+        start = np.maximum(self.start, 1e-4 * self.level, dtype=np.float32, order="C")
+        if start.shape == self.blur.grid:
+            return start
+        return np.ascontiguousarray(extend(start[corner(self.shape)], self.blur.grid))
+
+    def expected(self, estimate: Array) -> Array:
+        """The mean photons under an estimate. One without a margin is given a mirrored one."""
+        if estimate.shape != self.blur.grid:
+            estimate = extend(estimate[corner(self.shape)], self.blur.grid)
+        return self.blur(estimate.astype(np.float32, copy=False)) + np.float32(self.background)
 
     def started_from(self, start: Array) -> "Problem":
         """The same problem with a warm start. It shares this one's operator."""
         warm = replace(self, start=start)
         cached = ("blur", "count", "level", "sensitivity")
         vars(warm).update({name: vars(self)[name] for name in cached if name in vars(self)})
+        vars(warm)["memo"] = self.memo
         return warm
 
     def busiest_part(self, voxels: int) -> "Problem":

@@ -1,11 +1,12 @@
 """Scaled gradient projection (Droste, Algorithm 1)."""
 
+from collections.abc import Generator
 from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
-from napari_sparse_deconv.estimators.method import Iterate, Method, Steps
+from napari_sparse_deconv.estimators.method import Iterate, Method, Searching, Steps
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.scalings import QuasiNewtonScaling, Scaling, ScalingName
 from napari_sparse_deconv.estimators.stopping import Discrepancy, Settled, StoppingRule
@@ -42,11 +43,8 @@ class Sgp(Method):
 
     def steps(self, problem: Problem) -> Steps:
         """Step down the scaled gradient, project onto non-negative values, and backtrack."""
-        if self.prior != "none" and self.strength is None:
-            strength = yield from strength_by_discrepancy(
-                lambda strength: self.replace(strength=strength), problem
-            )
-            yield from self.replace(strength=strength).steps(problem)
+        if (pinned := (yield from self.pinned(problem))) != self:
+            yield from pinned.steps(problem)
             return
         blur = problem.blur
         variance = 0.0 if self.misfit == "poisson" else problem.level + problem.background
@@ -93,6 +91,14 @@ class Sgp(Method):
             misfit = differentiate(gradient)
             scaling.learn(estimate, direction, length, spare, gradient)
             yield Iterate(estimate, misfit, self)
+
+    def pinned(self, problem: Problem) -> Generator[Searching, None, Method]:
+        if self.prior == "none" or self.strength is not None:
+            return self
+        strength = yield from strength_by_discrepancy(
+            lambda strength: self.replace(strength=strength), problem
+        )
+        return self.replace(strength=strength)
 
     def stopping_rule(self) -> StoppingRule:
         return Discrepancy() if self.prior == "none" else Settled()

@@ -17,7 +17,7 @@ Strength = Annotated[
         le=1e6,
         title="Strength",
         description="Weight of the prior, with no unit: higher is smoother. "
-        "Left out, it is chosen so that only noise is left unexplained.",
+        "Left out, it is chosen from the data.",
     ),
 ]
 

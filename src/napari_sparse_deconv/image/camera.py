@@ -65,8 +65,12 @@ def estimate_camera(
     background: float | None = None,
     gain: float | None = None,
     noise_sigma: float | None = None,
+    hazy: bool = False,
 ) -> Camera:
-    """Estimate from a (z, y, x) volume whatever is not given."""
+    """Estimate from a (z, y, x) volume whatever is not given.
+
+    `hazy` says that out-of-focus light may reach even the darkest voxels.
+    """
     if background is not None and gain is not None and noise_sigma is not None:
         return Camera(background=background, gain=gain, noise_sigma=noise_sigma)
     usable = counts if valid is None else counts[valid]
@@ -81,7 +85,7 @@ def estimate_camera(
     if (padding := _padding(levels, noise)) is not None:
         levels[padding] = np.nan
         noise = fit_noise(levels, None if gain is None else gain / span)
-    dark = darkest_level(levels, noise) if background is None else (background - low) / span
+    dark = darkest_level(levels, noise, hazy) if background is None else (background - low) / span
     variance = (
         max(noise.variance(dark), _CLEANEST**2 / 100)
         if noise_sigma is None
@@ -106,7 +110,7 @@ def _padding(levels: Array, noise: NoiseLine) -> Array | None:
     return levels < faint / 2 if is_gap else None
 
 
-def darkest_level(levels: Array, noise: NoiseLine) -> float:
+def darkest_level(levels: Array, noise: NoiseLine, hazy: bool = False) -> float:
     """The mean of the darkest blocks: all those that differ from it by no more than noise."""
     depth = min(4, levels.shape[0])
     side = math.isqrt(_BLOCK_VOXELS // depth)
@@ -120,7 +124,12 @@ def darkest_level(levels: Array, noise: NoiseLine) -> float:
         scatter = math.sqrt(noise.variance(level) / math.prod(block))
         near = means[np.abs(means - level) <= 2 * scatter]
         level = float(near.mean()) if near.size else level
-    return level
+    if not hazy or not noise.slope:
+        return level
+    # Where haze fills the image no block is dark, and the levels go on falling toward the darkest.
+    # Too low a background costs little, but too high a one cannot be made up for.
+    haze = max(float(np.quantile(means, 0.12)) - level, 0.0)
+    return level - min(haze, 0.9 * noise.variance(level) / noise.slope)
 
 
 def block_means(volume: Array, block: tuple[int, ...]) -> Array:

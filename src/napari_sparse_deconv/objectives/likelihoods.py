@@ -43,6 +43,16 @@ def poisson_deviance(photons: Single, expected: Single) -> Single:
     return expected - count + count * logarithm(max(count, _TINY) / mean)
 
 
+@inlined
+def poisson_terms(photons: Single, expected: Single) -> tuple[Single, Single, Single]:
+    """The deviance, its derivative, and the squared residual over its variance; 0 if missing."""
+    precision = ONE / max(expected, _LEAST_EXPECTED)
+    deviance = poisson_deviance(photons, expected)
+    slope, square = ONE - max(photons, ZERO) * precision, (expected - photons) ** 2 * precision
+    missing = np.isnan(photons)
+    return ZERO if missing else deviance, ZERO if missing else slope, ZERO if missing else square
+
+
 @voxelwise
 def _value(photons: Array, variance: float, expected: Array, step: float, change: Array) -> float:
     total = 0.0

@@ -52,6 +52,40 @@ class Blur:
         return Blur(self.kernel**2, self.shape, self.grid)
 
 
+class FramedBlur:
+    """As `Blur`, for a specimen that fills only the image and a frame around it.
+
+    The frame can be far thinner than the kernel. Beyond it the specimen is zero, so the transforms
+    are pruned on both sides and a solver's volumes stay small. `view` is the image within `grid`.
+    """
+
+    def __init__(self, kernel: Array, shape: Shape, frame: Shape) -> None:
+        self.shape = shape
+        self.grid, reaches, transform_grid = framed_grids(kernel.shape, shape, frame)
+        self.kernel = _within(kernel, reaches)
+        self.before = tuple((side - size) // 2 for side, size in zip(self.grid, shape, strict=True))
+        self.view = tuple(slice(at, at + size) for at, size in zip(self.before, shape, strict=True))
+        self._fourier = Fourier(transform_grid)
+        self._transfer = self._fourier.transfer_function(self.kernel, self.before)
+
+    def __call__(self, volume: Array, out: Array | None = None) -> Array:
+        out = np.empty(self.shape, np.float32) if out is None else out
+        return self._fourier.filter(volume, self._transfer, out)
+
+    def adjoint(self, image: Array, out: Array | None = None) -> Array:
+        out = np.empty(self.grid, np.float32) if out is None else out
+        return self._fourier.filter(image, self._transfer, out, conjugate=True)
+
+
+def framed_grids(kernel_shape: Shape, shape: Shape, frame: Shape) -> tuple[Shape, Shape, Shape]:
+    """The specimen's grid, the kernel's useful reach, and a grid on which no light wraps."""
+    framed = np.where(frame, fast_grid(tuple(np.add(shape, np.multiply(frame, 2)))), shape)
+    span = -(-(framed + shape) // 2)  # from an edge of the image to the frame's far side
+    reaches = np.minimum(np.array(kernel_shape) // 2, span - 1)
+    needed = np.maximum(span + reaches, framed)
+    return tuple(framed.tolist()), tuple(reaches.tolist()), fast_grid(tuple(needed.tolist()))
+
+
 def corner(shape: Shape) -> tuple[slice, ...]:
     """The index of the image within its grid."""
     return tuple(slice(size) for size in shape)
@@ -71,7 +105,11 @@ def reach(kernel: Array, lost: float) -> Shape:
 
 def trimmed(kernel: Array, lost: float = _NEGLIGIBLE_LIGHT) -> Array:
     """The kernel without outer slices that hold next to no light."""
-    halves = zip(kernel.shape, reach(kernel, lost), strict=True)
+    return _within(kernel, reach(kernel, lost))
+
+
+def _within(kernel: Array, reaches: Shape) -> Array:
+    halves = zip(kernel.shape, reaches, strict=True)
     return kernel[tuple(slice(size // 2 - far, size // 2 + far + 1) for size, far in halves)]
 
 

@@ -72,24 +72,27 @@ class Fourier:
             scratch *= transfer.conj() if conjugate else transfer
         return self._planes_inverse(scratch, out)
 
-    def transfer_function(self, kernel: Array) -> Array:
-        """The spectrum of a kernel centred on `shape // 2`; real if the kernel is symmetric."""
+    def transfer_function(self, kernel: Array, shift: Shape = (0, 0, 0)) -> Array:
+        """The spectrum of a kernel centred on `shape // 2`, real if it can be.
+
+        Filtering by it also moves the voxel at `shift` to the origin.
+        """
         if any(size > side for size, side in zip(kernel.shape, self.grid, strict=True)):
             raise ValueError(f"a kernel of shape {kernel.shape} exceeds the grid {self.grid}")
         spectrum = self.forward(kernel)
         z, y, x = (
-            np.exp(1j * (size // 2) * angle.astype(np.float64)).astype(np.complex64)
-            for size, angle in zip(kernel.shape, frequencies(self.grid), strict=True)
+            np.exp(1j * (size // 2 + by) * angle.astype(np.float64)).astype(np.complex64)
+            for size, by, angle in zip(kernel.shape, shift, frequencies(self.grid), strict=True)
         )
         lateral = y * x
-        odd_sized = all(size % 2 for size in kernel.shape)
+        centred = not any(shift) and all(size % 2 for size in kernel.shape)
         mirrored = kernel[::-1, ::-1, ::-1]
-        symmetric = odd_sized and np.abs(kernel - mirrored).max() <= 1e-6 * kernel.max()
+        symmetric = centred and np.abs(kernel - mirrored).max() <= 1e-6 * kernel.max()
         transfer = np.empty(spectrum.shape, np.float32) if symmetric else spectrum
 
         def recentre(planes: slice) -> None:
-            centred = spectrum[planes] * lateral * z[planes]
-            transfer[planes] = centred.real if symmetric else centred
+            moved = spectrum[planes] * lateral * z[planes]
+            transfer[planes] = moved.real if symmetric else moved
 
         in_parallel(recentre, spans(self.grid[0], _VALUES_PER_PIECE // lateral.size))
         return transfer
@@ -131,3 +134,14 @@ class Fourier:
 
         self._each_plane(len(out), transform)
         return out
+
+
+def wrapped(kernel: Array, grid: Shape) -> Array:
+    """A kernel folded onto a periodic grid along the axes where it is larger."""
+    for axis, side in enumerate(grid):
+        if kernel.shape[axis] > side:
+            first, *others = np.split(kernel, range(side, kernel.shape[axis], side), axis)
+            kernel = first.copy()
+            for other in others:
+                kernel[tuple(map(slice, other.shape))] += other
+    return kernel

@@ -2,11 +2,13 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from napari_sparse_deconv.estimators.framing import layout
 from napari_sparse_deconv.estimators.method import Curve, Searching
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.stopping import Record
@@ -22,12 +24,18 @@ _IMPOSSIBLY_DARK = 8  # noise deviations below the background: padding, not a me
 
 @dataclass(frozen=True)
 class Frame:
-    """One iterate in the image's units, with the settings that give it again."""
+    """One iterate in the image's units, with the settings that give it again.
+
+    `estimate` and `expected` are the solver's own, and valid until its next step.
+    """
 
     volume: Array
     record: Record
     settings: ChannelRecipe
     curve: Curve | None
+    estimate: Array
+    expected: Callable[[], Array]
+    problem: Problem
 
 
 def pose(
@@ -36,14 +44,19 @@ def pose(
     """The problem that a volume of counts sets, and its camera as given or estimated."""
     valid = valid_voxels(counts)
     given = {name: getattr(settings, name) for name in Camera.model_fields}
-    camera = estimate_camera(counts, valid, **given)
+    camera = estimate_camera(
+        counts, valid, **given, hazy=layout(kernel, counts.shape, sides).is_hazy
+    )
     photons = camera.photons(counts)
     background = camera.background_photons
     if valid is not None:
         photons[~valid] = np.nan
     if np.nanmin(photons) < (darkest := background - _IMPOSSIBLY_DARK * math.sqrt(background) - 1):
         too_dark = photons < darkest
-        if 2 * np.count_nonzero(too_dark) > photons.size and settings.background is not None:
+        is_given = (
+            settings.background is not None and settings.origins.get("background") != "estimated"
+        )
+        if is_given and 2 * np.count_nonzero(too_dark) > photons.size:
             warn(f"Most voxels are far darker than the background of {camera.background:g}.")
         else:
             photons[too_dark] = np.nan
@@ -75,7 +88,8 @@ def solve(problem: Problem, camera: Camera, settings: ChannelRecipe) -> Iterator
         pinned = settings.replace(
             method=step.method, iterations=record.iteration, origins=origins, **dict(camera)
         )
-        yield Frame(volume, record, pinned, step.curve)
+        expected = step.expected or partial(problem.expected, step.estimate)
+        yield Frame(volume, record, pinned, step.curve, step.estimate, expected, problem)
         if record.iteration == settings.iterations:
             return
         if settings.iterations is None and rule.is_met(history):

@@ -1,0 +1,41 @@
+"""The root objective's Hessian where the specimen is even, which is diagonal in Fourier space."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from napari_sparse_deconv.image.image import Array, Shape
+from napari_sparse_deconv.operators.differences import Weights, laplacian_spectrum
+from napari_sparse_deconv.operators.fourier import Fourier, wrapped
+
+_CONTRASTS = np.geomspace(1e-4, 1e3, 15, dtype=np.float32)
+
+
+class Curvature:
+    """At each frequency it is contrast * `of_data` + strength * `of_prior`.
+
+    A voxel's contrast is its specimen over its expected light: 1 inside a large bright object.
+    """
+
+    def __init__(self, kernel: Array, grid: Shape, weights: Weights) -> None:
+        self._fourier = Fourier(grid)
+        self.of_data = np.abs(self._fourier.forward(2 * wrapped(kernel, grid))) ** 2
+        self.of_prior = laplacian_spectrum(grid, weights) ** 2
+        # Real specimens are uneven, which bounds how far a faint frequency can be boosted.
+        self._damping = math.sqrt(np.sum(kernel**2, dtype=np.float64))
+
+    def preconditioner(self, strength: float) -> Callable[[Array, Array], Array]:
+        """A function of (gradient, out) that applies the inverse."""
+        inverse = strength * self.of_prior
+        inverse += self.of_data
+        inverse += self._damping
+        np.reciprocal(inverse, out=inverse)
+        return lambda gradient, out: self._fourier.filter(gradient, inverse, out)
+
+    def freedom(self, contrast: Array, strength: float) -> float:
+        """How many parameters the data fix, rather than the prior, in voxels of these contrasts."""
+        thinning = self.of_data.size // 20_000 | 1
+        data, prior = (part.ravel()[::thinning] for part in (self.of_data, self.of_prior))
+        shares = [np.mean(c * data / (c * data + strength * prior + 1e-20)) for c in _CONTRASTS]
+        return float(np.interp(np.log(contrast + 1e-20), np.log(_CONTRASTS), shares).sum())

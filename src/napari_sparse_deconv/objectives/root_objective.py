@@ -1,0 +1,85 @@
+"""The Poisson likelihood and a smoothness prior, as functions of the specimen's square root.
+
+The root keeps the specimen non-negative with no constraint. Photon noise is even on that scale, so
+one strength suits bright and dim regions alike.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.objectives.arithmetic import TWO
+from napari_sparse_deconv.objectives.likelihoods import poisson_terms
+from napari_sparse_deconv.operators.blur import Operator
+from napari_sparse_deconv.operators.differences import Weights, laplacian, laplacian_row
+from napari_sparse_deconv.operators.fusing import rowwise, voxelwise
+
+
+@dataclass(eq=False)
+class RootObjective:
+    """deviance(photons, blur(root**2) + background) + strength / 2 * |Laplacian root|**2
+
+    Each call leaves its `specimen`, the root's `laplacian`, and the sum of `squared_residuals`
+    over their variance.
+    """
+
+    blur: Operator
+    photons: Array
+    background: Array
+    weights: Weights
+    strength: float
+
+    def __post_init__(self) -> None:
+        self.specimen = np.empty(self.blur.grid, np.float32)
+        self.laplacian = np.empty(self.blur.grid, np.float32)
+        self._slopes = np.empty(self.blur.shape, np.float32)
+
+    def __call__(self, root: Array, gradient: Array) -> float:
+        """Fill `gradient`, and return the value."""
+        _square(root, self.specimen)
+        self.blur(self.specimen, self._slopes)
+        deviance, self.squared_residuals = _to_slopes(self._slopes, self.background, self.photons)
+        self.blur.adjoint(self._slopes, gradient)
+        roughness = laplacian(root, self.weights, self.laplacian)
+        _chain_and_add_prior(gradient, root, self.laplacian, self.weights, float(self.strength))
+        return deviance + self.strength / 2 * roughness
+
+    def expected(self) -> Array:
+        """The mean photons at the last call."""
+        return np.maximum(self.blur(self.specimen), 0) + self.background
+
+
+@voxelwise
+def _square(root: Array, out: Array) -> None:
+    for i in range(root.size):
+        out[i] = root[i] * root[i]
+
+
+@voxelwise
+def _to_slopes(light: Array, background: Array, photons: Array) -> tuple[float, float]:
+    """Replace the blurred light by the deviance's derivative there."""
+    deviance = squares = 0.0
+    for i in range(light.size):
+        term, light[i], square = poisson_terms(photons[i], light[i] + background[i])
+        deviance += term
+        squares += square
+    return deviance, squares
+
+
+@rowwise
+def _chain_and_add_prior(
+    first: int,
+    last: int,
+    gradient: Array,
+    root: Array,
+    curvature: Array,
+    weights: Weights,
+    strength: float,
+) -> None:
+    line = np.empty(root.shape[2], np.float32)
+    for row in range(first, last):
+        z, y = divmod(row, root.shape[1])
+        laplacian_row(curvature, z, y, weights, line)
+        for x in range(line.size):
+            gradient[z, y, x] = TWO * root[z, y, x] * gradient[z, y, x] + strength * line[x]
