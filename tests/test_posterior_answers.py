@@ -21,13 +21,13 @@ CAMERA = {"background": 10.0, "gain": 1.0, "noise_sigma": 10**0.5}
 def photons(shape, seed=0):
     rng = np.random.default_rng(seed)
     spots = 3000.0 * (rng.random(shape) < 0.02)
-    return rng.poisson(ndimage.gaussian_filter(spots, 2, axes=(-2, -1)) + 10)
+    return rng.poisson(ndimage.gaussian_filter(spots, 2) + 10)
 
 
 @pytest.fixture(scope="module")
 def channels():
     image = nsd.Image(photons((3, 2, 20, 24)), "ZCYX", {"Z": 0.3, "Y": 0.1, "X": 0.2})
-    return image, nsd.sample_posterior(image, PSF, AutoPosterior(samples=6), **CAMERA)
+    return image, nsd.sample_posterior(image, PSF, AutoPosterior(samples=8), **CAMERA)
 
 
 def test_the_centre_is_what_deconvolve_gives_in_every_channel(channels):
@@ -38,11 +38,11 @@ def test_the_centre_is_what_deconvolve_gives_in_every_channel(channels):
 
 def test_maps_follow_from_the_samples(channels):
     posterior = channels[1]
-    assert posterior.samples.shape == (6, 3, 2, 20, 24)
+    assert posterior.samples.shape == (8, 3, 2, 20, 24)
     assert posterior.samples.min() >= 0
     std = np.sqrt(np.mean((posterior.samples - posterior.mean) ** 2, axis=0))
     np.testing.assert_allclose(posterior.std, std, rtol=1e-4, atol=1e-5)
-    student = stats.t(6, posterior.mean, std)
+    student = stats.t(8, posterior.mean, std + 1e-20)
     low, high = student.interval(0.8)
     np.testing.assert_allclose(posterior.interval(0.8), [low.clip(0), high], rtol=1e-4, atol=1e-3)
     np.testing.assert_allclose(posterior.probability_above(40), student.sf(40), atol=1e-3)
@@ -59,7 +59,7 @@ def test_totals_come_from_whole_samples(channels):
     ]
     total = posterior.mean[:, 1, 2:9, 3:12].sum()
     drawn = posterior.samples[:, :, 1, 2:9, 3:12].sum(axis=(1, 2, 3))
-    expected = stats.t(6, total, np.sqrt(np.mean((drawn - total) ** 2))).interval(0.9)
+    expected = stats.t(8, total, np.sqrt(np.mean((drawn - total) ** 2))).interval(0.9)
     assert (rows[2].low, rows[2].high) == pytest.approx(expected, rel=1e-4)
     assert posterior.region_totals(np.stack([plane] * 3), 0.9) == rows
     assert posterior.region_totals(0 * plane) == []
@@ -82,8 +82,8 @@ def test_a_profile_is_in_micrometres_and_ends_at_the_edge(channels):
         (lambda posterior: posterior.region_totals(np.full((20, 24), 0.5)), "whole numbers"),
         (lambda posterior: posterior.profile([[0, 0], [5, 5]]), "4 indices"),
         (lambda posterior: posterior.profile([[0, 0, 50, 0], [0, 0, 50, 9]]), "within the image"),
-        (lambda _: nsd.sample_posterior(np.ones((8, 8)), np.ones((3, 3)), "mcmc"), "auto, gmrf"),
-        (lambda _: nsd.sample_posterior(np.ones((8, 8)), np.ones((3, 3)), seed=-1), "seed"),
+        (lambda _: nsd.sample_posterior(np.ones((8, 8)), PSF, "mcmc"), "auto, gmrf"),
+        (lambda _: nsd.sample_posterior(np.ones((8, 8)), PSF, seed=-1, spacing=(1, 1)), "seed"),
     ],
 )
 def test_a_bad_question_names_its_fault(channels, ask, cause):
@@ -134,6 +134,19 @@ def test_memory_does_not_grow_with_the_number_of_samples():
 
     peak(30)
     assert peak(200) < peak(30) + 10 * 4 * image.size  # against 425 more samples
+
+
+def test_an_image_too_large_for_memory_is_refused_at_once():
+    image = np.broadcast_to(np.uint16(100), (2000, 8000, 8000))
+    with pytest.raises(nsd.InputError, match="Crop it"):
+        nsd.sample_posterior(image, PSF, spacing=(0.3, 0.1, 0.1))
+
+
+def test_a_series_is_centred_on_its_restoration():
+    series = np.stack([photons((24, 24), seed) * (1 + seed) for seed in range(2)])
+    options = {"axes": "TYX", "spacing": (0.1, 0.1)}
+    posterior = nsd.sample_posterior(series, PSF, AutoPosterior(samples=8), **options)
+    np.testing.assert_array_equal(posterior.mean, nsd.deconvolve(series, PSF, **options).image)
 
 
 def test_the_maps_are_written_beside_the_result(tmp_path):

@@ -63,7 +63,7 @@ class Posterior:
     count
         How many samples `std` rests on.
     model, seed, recipe
-        What gives this result again. The recipe has the PSF, the camera and the strength.
+        How it was made. The recipe has the PSF, the camera and the strength.
     parts
         The channels and time points that were sampled, each with its own traces.
     """

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from napari_sparse_deconv.estimators.auto import Auto
+from napari_sparse_deconv.estimators.lbfgs import Lbfgs
 from napari_sparse_deconv.estimators.method import Searching
 from napari_sparse_deconv.image.camera import estimate_camera
 from napari_sparse_deconv.image.errors import InputError, warn
@@ -107,12 +108,22 @@ def _prepare(
         else:
             last = event
             yield Searching(f"Restoring, iteration {last.record.iteration}")
-    method = last.settings.method
-    return PerturbingSampler(model, problem, method, last.volume, camera.gain, rng), last.settings
+    estimated = {name: origin for name, origin in settings.origins.items() if origin == "estimated"}
+    settings = last.settings.replace(origins=last.settings.origins | estimated)
+    sampler = PerturbingSampler(
+        model,
+        problem,
+        last.volume,
+        rng,
+        strength=dict(settings.method)["strength"],
+        gain=camera.gain,
+        is_background_given=settings.origins["background"] == "given",
+    )
+    return sampler, settings
 
 
 def _entry_for(model: AnyModel, entry: ChannelRecipe) -> ChannelRecipe:
-    if isinstance(entry.method, Auto):
+    if isinstance(entry.method, Auto | Lbfgs):
         return entry
     if isinstance(model, AutoPosterior):
         warn(f"The error bars are those of the method {Auto.title}, not of {entry.method.title}.")

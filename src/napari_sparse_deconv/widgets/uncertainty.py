@@ -48,6 +48,7 @@ class UncertaintyDock(Dock):
         self.threshold = LineEdit(name="threshold")
         self.profile = ProfilePanel(self.viewer, self._finding)
         self.totals = TotalsPanel(self.viewer, self._finding)
+        self.runners.append(self.totals.runner)
         self.part = ComboBox(choices=self._parts, name="part")
         self.traces = Plot(self.viewer)
         self._advice = Sentence()
@@ -129,13 +130,9 @@ class UncertaintyDock(Dock):
     def show_most_probable(self) -> None:
         self._add("most probable", self._sampled().map, contrast_for(self._sampled().mean))
 
-    def on_close(self) -> None:
-        self.totals.runner.abandon()
-        super().on_close()
-
     def _answer_section(self) -> Any:
         def offer(text: str, tooltip: str, action: Callable[[], None]) -> Any:
-            return button(text, tooltip, lambda: self._answer(action))
+            return button(text, tooltip, lambda: self.attempt(action, keep=True))
 
         self.bounds_button = offer("Bounds", "Add both ends of the interval.", self.show_bounds)
         self.samples_button = offer(
@@ -144,7 +141,7 @@ class UncertaintyDock(Dock):
             self.show_samples,
         )
         self.map_button = offer("MAP", "Add the most probable specimen.", self.show_most_probable)
-        self.probability_button = offer("Map", "Add the probability.", self.show_probability)
+        self.probability_button = offer("Show", "Add the probability.", self.show_probability)
         self.probability_button.max_width = 64
         return column(
             Field("level", "Interval (%)", self.level, "How often it should hold the truth."),
@@ -158,13 +155,6 @@ class UncertaintyDock(Dock):
             self.profile,
             self.totals,
         )
-
-    def _answer(self, action: Callable[[], None]) -> None:
-        """Unlike `attempt`, this leaves the run's doubts on show."""
-        try:
-            action()
-        except (InputError, MemoryError) as error:
-            self.show_error(error)
 
     def _sampled(self) -> Posterior:
         if self.posterior is None:

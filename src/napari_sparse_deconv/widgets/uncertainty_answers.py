@@ -16,7 +16,7 @@ from napari_sparse_deconv.pipeline.posterior import Posterior, RegionTotal
 from napari_sparse_deconv.plots.uncertainty import profile_plot
 from napari_sparse_deconv.posterior.regions import flattened
 from napari_sparse_deconv.widgets.canvas import Plot
-from napari_sparse_deconv.widgets.forms import DOUBT_COLOUR, Field, Sentence, button, row
+from napari_sparse_deconv.widgets.forms import DOUBT_COLOUR, Field, Sentence, button, listen, row
 from napari_sparse_deconv.widgets.image_input import LayerChoice
 from napari_sparse_deconv.widgets.layers import placement
 from napari_sparse_deconv.widgets.uncertainty_drawing import Drawing
@@ -95,8 +95,8 @@ class ProfilePanel(_Panel):
             self._followed.selected_data.events.items_changed.disconnect(self.refresh)
         self._followed = self.choice.value
         if self._followed is not None:
-            self._followed.events.data.connect(self.refresh)
-            self._followed.selected_data.events.items_changed.connect(self.refresh)
+            listen(self._followed.events.data, self.refresh)
+            listen(self._followed.selected_data.events.items_changed, self.refresh)
         self.refresh()
 
     def _plot(self) -> None:
@@ -131,7 +131,8 @@ class TotalsPanel(_Panel):
         )
         self.save_button = button("Save CSV…", "Save the table.", self._ask_for_file)
         self.caveat, self.table = Sentence(colour=DOUBT_COLOUR), Table()
-        self.table.read_only, self.table.min_height = True, 150
+        self.table.read_only = True
+        self.table.native.setFixedHeight(160)
         self.table.native.verticalHeader().hide()
         buttons = row(self.measure_button, self.save_button)
         self.extend([self.throughout, buttons, self.caveat, self.table])
@@ -172,9 +173,9 @@ class TotalsPanel(_Panel):
         shown = self.rows[:_MOST_ROWS_SHOWN]
         self.table.value = {
             "Region": [f"{total.region}, {total.part}".removesuffix(", ") for total in shown],
-            "Counts": [f"{total.total:.5g}" for total in shown],
-            f"{share} low": [f"{total.low:.5g}" for total in shown],
-            f"{share} high": [f"{total.high:.5g}" for total in shown],
+            "Counts": [f"{total.total:.6g}" for total in shown],
+            f"{share} low": [f"{total.low:.6g}" for total in shown],
+            f"{share} high": [f"{total.high:.6g}" for total in shown],
             "Voxels": [str(total.voxels) for total in shown],
         }
         self.table.native.resizeColumnsToContents()
