@@ -112,6 +112,19 @@ def test_a_description_that_claims_more_planes(tmp_path, name, field, planes):
     assert any(word in refusal(path) for word in ("truncated", "limit"))
 
 
+def test_losing_the_description_does_not_turn_channels_into_planes(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.ome.tif", **ZCYX)
+    path.write_bytes(path.read_bytes()[:-50])
+    assert "truncated" in refusal(path)
+
+
+def test_a_czi_block_far_from_the_others(tmp_path):
+    vendor_files.czi(path := tmp_path / "a.czi", STACK)
+    before, _, after = path.read_bytes().rpartition(struct.pack("<4si", b"Y", 3))
+    path.write_bytes(before + struct.pack("<4si", b"Y", 2**30) + after)
+    assert "damaged" in refusal(path)
+
+
 def test_pages_that_run_in_a_circle(tmp_path):
     tifffile.imwrite(path := tmp_path / "a.tif", np.ones((150, 5, 5), "u1"), metadata=None)
     with tifffile.TiffFile(path) as file:

@@ -301,6 +301,18 @@ class TestOmeZarr:
         check(image := nsd.read_image(tmp_path / "a.zarr" / ".zattrs"), stack, "CZYX")
         assert (image.spacing, image.channel_names) == (voxel(0.3, 0.1), ("DAPI", "GFP"))
 
+    def test_a_scale_without_a_unit_is_taken_as_micrometres_aloud(self, tmp_path):
+        group = zarr.open_group(tmp_path / "a.zarr")
+        group.create_array("0", data=noise(3, 4, 5))
+        level = {"path": "0", "coordinateTransformations": [{"scale": [1, 0.1, 0.1]}]}
+        axes = [{"name": name, "type": "space"} for name in "zyx"]
+        group.attrs["ome"] = {
+            "version": "0.5",
+            "multiscales": [{"axes": axes, "datasets": [level]}],
+        }
+        with pytest.warns(nsd.InputWarning, match="without a unit"):
+            assert nsd.read_image(tmp_path / "a.zarr").spacing == voxel(None, 0.1)
+
     def test_the_fields_of_a_plate_are_scenes(self, tmp_path):
         plate = zarr.open_group(tmp_path / "a.zarr", zarr_format=2)
         plate.attrs["plate"] = {"wells": [{"path": "A/1"}, {"path": "B/2"}]}

@@ -20,9 +20,7 @@ from hypothesis import strategies as st
 import napari_sparse_deconv as nsd
 from napari_sparse_deconv.io import layout, lazy, tiff_writers
 from napari_sparse_deconv.io.csv_file import write_csv
-from napari_sparse_deconv.io.ome_zarr import finish_ome_zarr
 from napari_sparse_deconv.io.recipe import ChannelRecipe, Recipe
-from napari_sparse_deconv.io.zarr_canvas import create_canvas
 
 each_format = pytest.mark.parametrize("name", ["a.ome.tif", "a.tif", "a.ome.zarr"])
 RECIPE = Recipe(channels=[ChannelRecipe(psf=nsd.Gaussian(sigma_xy_um=0.1), iterations=7)])
@@ -34,7 +32,7 @@ CELL = nsd.Image(
     "ZCYX",
     {"Z": 0.3, "Y": 0.065, "X": 0.065},
     OPTICS,
-    ("DAPI", 'α-tubulin <"&">'),
+    ("DAPI", 'β-tubulin <"&">'),
 )
 
 
@@ -90,7 +88,9 @@ class TestInOtherPrograms:
         assert (pixels.physical_size_z, ome.instruments[0].objectives[0].lens_na) == (0.3, 1.2)
         channels = [(channel.name, channel.emission_wavelength) for channel in pixels.channels]
         assert channels == list(zip(CELL.channel_names, (455, 610), strict=True))
-        np.testing.assert_array_equal(tifffile.imread(path), CELL.data)
+        with tifffile.TiffFile(path) as tiff:
+            np.testing.assert_array_equal(tiff.asarray(), CELL.data)
+            assert [page.shape for page in tiff.pages] == [(9, 11)] * 10
 
     def test_imagej_tiff_is_a_hyperstack(self, tmp_path):
         turned = nsd.Image(CELL.data.transpose(1, 3, 2, 0), "CXYZ", CELL.spacing)
@@ -146,16 +146,6 @@ class TestLargeImages:
             assert tiff.is_bigtiff if tiff.is_ome else len(tiff.pages) == 1
         assert_same(nsd.read_image(tmp_path / name), CELL)
 
-    def test_a_canvas_is_no_image_until_it_is_finished(self, tmp_path):
-        canvas = create_canvas(path := tmp_path / "a.ome.zarr", CELL, (2, 4, 4))
-        canvas[:, 0], canvas[..., 1:, :, :5] = CELL.data[:, 0], CELL.data[:, 1:, :, :5]
-        with pytest.raises(nsd.InputError, match="unfinished"):
-            nsd.read_image(path)
-        canvas[:, 1, :, 5:] = CELL.data[:, 1, :, 5:]
-        np.testing.assert_array_equal(canvas[-1, :, 2:8:3], CELL.data[-1, :, 2:8:3])
-        finish_ome_zarr(path, CELL, RECIPE)
-        assert_same(nsd.read_image(path), CELL)
-
 
 @each_format
 class TestNothingIsLost:
@@ -194,7 +184,9 @@ class TestNothingIsLost:
                     return os._exit(9) if index[0].start else np.ones((1, 3000, 2000), "u1")
             nsd.write_image(sys.argv[1], nsd.Image(Fatal()), overwrite=True)"""
         assert subprocess.run([sys.executable, "-c", code, earlier], timeout=120).returncode == 9
-        assert list(earlier.parent.glob(".*.partial"))
+        [left] = earlier.parent.glob(".*.partial")
+        with pytest.raises(nsd.InputError, match="cannot be read"):
+            nsd.read_image(left)
 
     def test_a_full_disk(self, tmp_path, earlier):
         resource = pytest.importorskip("resource")

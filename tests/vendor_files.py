@@ -117,7 +117,7 @@ def lif(path, **stacks):
 
 
 def czi(path, stack, tiles=2):
-    """A (c, z, y, x) stack of uint16, as a mosaic of Zstandard blocks with their low bytes first."""
+    """A (c, z, y, x) stack of uint16, as a mosaic of Zstandard blocks, low bytes first."""
 
     def segment(name, data):
         return struct.pack("<16sqq", name, len(data), len(data)) + data

@@ -24,6 +24,7 @@ from napari_sparse_deconv.io.stated import stated_names, stated_optics, stated_s
 
 _AXES = "TCZYXS"
 _SEPARATE = {"scene": "Scene", "B": "block", "V": "view", "I": "light", "R": "angle", "H": "phase"}
+_SPARSEST = 1000  # mosaics and interrupted series have gaps
 _ZSTD, _ZSTD_WITH_HEADER = 5, 6
 _LOW_BYTES_FIRST = b"\x03\x01\x01"
 
@@ -51,6 +52,8 @@ def read_czi(path: Path, choose: Choose) -> Scene:
     check_holds(max(block.position for block in blocks), path.stat().st_size)
     origin = starts.min(axis=0)
     sizes = (starts + shapes).max(axis=0) - origin
+    if math.prod(sizes.tolist()) > _SPARSEST * shapes.astype(float).prod(axis=1).sum():
+        raise ValueError("its directory is damaged: its blocks fill almost none of the image")
     kept = [n for n, axis in enumerate(_AXES) if sizes[n] > 1 or axis in "YX"]
     dtype = np.result_type(*{block.dtype for block in blocks})
     positions = np.array([block.position for block in blocks])

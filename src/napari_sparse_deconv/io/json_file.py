@@ -1,6 +1,7 @@
 """Settings as versioned JSON: what the PSF file and the recipe file share."""
 
 import json
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Any, TypeVar
@@ -53,6 +54,8 @@ def settings_from(kind: type[Stored], values: Any, path: Path, what: str) -> Sto
         found = values.get("format") if isinstance(values, dict) else values
         raise InputError(f"{refusal} Its format is {found!r:.60}, not {expected!r}.", what)
     version = values.get("version", newest)
+    if isinstance(version, str) and re.fullmatch("[0-9]{1,9}", version):  # like other numbers
+        values = values | {"version": (version := int(version))}
     if isinstance(version, int | float) and version > newest:
         raise InputError(
             f"{path} was saved by a newer version: its format is version {version}, and release "

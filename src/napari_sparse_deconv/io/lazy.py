@@ -80,7 +80,7 @@ def _chunks(axes: str, shape: Shape, piece: Shape) -> Shape:
         if axis in axes:
             at = axes.index(axis)
             room = (
-                _CHUNK_SIDE // chunks[at] if axis in "SXY" else _CHUNK_SIDE**2 // math.prod(chunks)
+                _CHUNK_SIDE // chunks[at] if axis in "SX" else _CHUNK_SIDE**2 // math.prod(chunks)
             )
             chunks[at] = min(chunks[at] * max(room, 1), shape[at])
     return tuple(chunks)

@@ -1,6 +1,5 @@
-"""OME-Zarr: versions 0.1 to 0.5 are read, with plates and collections, and 0.5 is written."""
+"""Reading OME-Zarr of versions 0.1 to 0.5: images, plates and collections."""
 
-import itertools
 import math
 from contextlib import suppress
 from functools import partial
@@ -10,20 +9,16 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from napari_sparse_deconv.image.image import Array, Image
+from napari_sparse_deconv.image.errors import warn
+from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.io.atomic import ZARR_METADATA
-from napari_sparse_deconv.io.layout import blocks
 from napari_sparse_deconv.io.limits import MOST_METADATA_BYTES, check_limit
-from napari_sparse_deconv.io.note import NOTE_KEY, note_for, parse_note
+from napari_sparse_deconv.io.note import NOTE_KEY, parse_note
 from napari_sparse_deconv.io.ome_xml import described
-from napari_sparse_deconv.io.recipe import Recipe
 from napari_sparse_deconv.io.scene import Choose, Region, Scene
 from napari_sparse_deconv.io.stated import stated_names, stated_spacing
 from napari_sparse_deconv.io.units import micrometres
-from napari_sparse_deconv.io.zarr_canvas import create_canvas, image_groups, stored_axes
 
-_NGFF = {"version": "0.5"}
-_COLOURS = ("00FF00", "FF00FF", "00FFFF", "FFFF00", "FF0000", "0000FF")
 _AXIS_OF_TYPE = {"time": "T", "channel": "C"}
 
 
@@ -44,88 +39,16 @@ def read_ome_zarr(folder: Path, choose: Choose) -> Scene:
     axes = "".join(map(_letter, listed))
     if len(axes) != array.ndim:
         raise ValueError(f"it names {len(axes)} axes for an array of shape {array.shape}")
-    steps = [
-        step["scale"]
-        for owner in (finest, multiscale)
-        for step in owner.get("coordinateTransformations", [])
-        if "scale" in step
-    ]
-    sides = {
-        axis: micrometres(math.prod(scales), entry.get("unit"))
-        for axis, entry, *scales in zip(axes, listed, *steps, strict=True)
-        if axis in "ZYX" and scales
-    }
-    labels = stated_names(c.get("label") for c in ome.get("omero", {}).get("channels", []))
-    facts = _from_ome_xml(folder, index) | {"spacing": stated_spacing(sides), "note": note}
-    facts |= {"channel_names": labels} if labels else {}
+    facts = _from_ome_xml(folder, index)
+    facts.update(spacing=_spacing(folder, multiscale, listed), note=note)
+    if labels := stated_names(c.get("label") for c in ome.get("omero", {}).get("channels", [])):
+        facts.update(channel_names=labels)
     arrays = [folder / name / finest["path"] for name in names]
     if has_positions:
         shape, read = (len(names), *array.shape), partial(_read_positions, arrays)
         return Scene(f"P{axes}", shape, array.dtype, read, array.chunks, **facts)
     read = partial(_read_array, arrays[index])
     return Scene(axes, array.shape, array.dtype, read, array.chunks, **facts)
-
-
-def write_ome_zarr(folder: Path, image: Image, recipe: Recipe | None) -> None:
-    dtype = image.data.dtype.newbyteorder("=")
-    canvas = create_canvas(folder, image, (1, 1024, 1024), dtype)
-    for index, block in blocks(image, "PTCSZYX"):
-        canvas[index] = block
-    finish_ome_zarr(folder, image, recipe)
-
-
-def finish_ome_zarr(folder: Path, image: Image, recipe: Recipe | None = None) -> None:
-    """Write the metadata that turns a filled canvas into an image."""
-    import zarr
-
-    root = zarr.open_group(folder, mode="r+")
-    groups = image_groups(image.axes, image.shape)
-    ome = _image_metadata(image, _opened(folder / groups[0] / "0"))
-    if "P" in image.axes:
-        for name in groups:
-            root.require_group(name).update_attributes({"ome": ome})
-        ome = {**_NGFF, "bioformats2raw.layout": 3}
-    root.update_attributes({"ome": ome, NOTE_KEY: note_for(image, recipe)})
-
-
-def _image_metadata(image: Image, array: Any) -> dict[str, Any]:
-    stored = stored_axes(image.axes)
-    axes = [
-        {"name": axis.lower(), "type": {"T": "time", "C": "channel"}.get(axis, "space")}
-        | ({"unit": "micrometer"} if axis in image.spacing else {})
-        for axis in stored
-    ]
-    scale = {"type": "scale", "scale": [image.spacing.get(axis, 1.0) for axis in stored]}
-    datasets = [{"path": "0", "coordinateTransformations": [scale]}]
-    ome: dict[str, Any] = {**_NGFF, "multiscales": [{"axes": axes, "datasets": datasets}]}
-    if len(image.channel_names) == image.channel_count:
-        looks = zip(image.channel_names, itertools.cycle(_COLOURS), strict=False)
-        ome["omero"] = {
-            "channels": [
-                {
-                    "label": name,
-                    "color": colour,
-                    "active": True,
-                    "window": _window(array, stored, n),
-                }
-                for n, (name, colour) in enumerate(looks)
-            ]
-        }
-    return ome
-
-
-def _window(array: Any, axes: str, channel: int) -> dict[str, float]:
-    """A named channel must come with contrast limits. The middle of the image gives them."""
-    reach = {"Y": 256, "X": 256}
-    middle = tuple(
-        channel
-        if axis == "C"
-        else slice(max(size // 2 - reach.get(axis, 0), 0), size // 2 + reach.get(axis, 1))
-        for axis, size in zip(axes, array.shape, strict=True)
-    )
-    sample = np.nan_to_num(array[middle], posinf=0, neginf=0)
-    low, high = min(float(sample.min()), 0), float(sample.max())
-    return {"min": low, "start": low, "end": max(high, low) or 1, "max": max(high, low) or 1}
 
 
 def _opened(folder: Path) -> Any:
@@ -160,6 +83,26 @@ def _images_in(folder: Path, ome: dict[str, Any]) -> list[str]:
 def _letter(axis: dict[str, Any]) -> str:
     name = axis["name"].upper()
     return _AXIS_OF_TYPE.get(axis.get("type", ""), name if name in tuple("TCZYX") else "Q")
+
+
+def _spacing(folder: Path, multiscale: Any, axes: list[dict[str, Any]]) -> dict[str, float]:
+    steps = [
+        step["scale"]
+        for owner in (multiscale["datasets"][0], multiscale)
+        for step in owner.get("coordinateTransformations", [])
+        if "scale" in step
+    ]
+    stated = {
+        _letter(axis): (math.prod(scales), axis.get("unit"))
+        for axis, *scales in zip(axes, *steps, strict=True)
+        if _letter(axis) in "ZYX" and scales
+    }
+    if any(unit for _, unit in stated.values()):
+        return stated_spacing({axis: micrometres(*length) for axis, length in stated.items()})
+    # The unit is optional, and 1 is what writers put where they know nothing.
+    if spacing := stated_spacing({axis: side for axis, (side, _) in stated.items() if side != 1}):
+        warn(f"{folder.name} gives its voxel size without a unit, so it is taken as micrometres.")
+    return spacing
 
 
 def _from_ome_xml(folder: Path, index: int) -> dict[str, Any]:

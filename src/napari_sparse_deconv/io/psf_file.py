@@ -38,7 +38,8 @@ def write_psf(
     path = Path(path)
     if is_image_path(path):
         raise InputError(f"A PSF file is JSON, so name it {path.stem}.json.", "output")
-    write_json(path, PsfFile(channels=psf if isinstance(psf, list | tuple) else [psf]), overwrite)
+    models = tuple(psf) if isinstance(psf, Sequence) else (psf,)
+    write_json(path, PsfFile(channels=models), overwrite)
 
 
 def _from_json(path: Path) -> list[PsfModel]:

@@ -78,7 +78,8 @@ def read_image(
 
 def scene_names(path: str | PathLike[str]) -> list[str]:
     """The names of a file's separate scenes. There is at least one."""
-    path, names = _located(path), []
+    path = _located(path)
+    names: list[str] = []
 
     def choose(scenes: Sequence[str]) -> int:
         names.extend(scenes)

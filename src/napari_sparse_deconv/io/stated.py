@@ -82,14 +82,14 @@ def stated_names(names: Iterable[Any]) -> tuple[str, ...]:
 
 def _valid(name: str, value: Any) -> Any:
     with suppress(InputError, TypeError, ValueError):
-        return getattr(Optics(**{name: round(float(value), 6)}), name)
+        return getattr(Optics().replace(**{name: round(float(value), 6)}), name)
     return None
 
 
 def _wavelengths(values: Iterable[Any]) -> tuple[float | None, ...]:
     def valid(value: Any) -> float | None:
         with suppress(InputError, TypeError, ValueError):
-            return Optics(wavelengths_nm=[round(float(value), 6)]).wavelengths_nm[0]
+            return Optics(wavelengths_nm=(round(float(value), 6),)).wavelengths_nm[0]
         return None
 
     wavelengths = tuple(map(valid, values))

@@ -19,6 +19,7 @@ from napari_sparse_deconv.io.tiff_pages import pages_of
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk")
 _PLAIN_KINDS = ("generic", "uniform", "shaped")
+_DESCRIPTION = 270
 _BYTES_OF_TAG_TYPE = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 16: 8, 17: 8}
 
 
@@ -109,7 +110,7 @@ def _walk_pages(path: Path) -> bool:
                 "can be opened, each under its usual ending"
             )
         order = "<" if magic[:2] == b"II" else ">"
-        count, pointer, tag = ("Q", "Q", "HHQ8x") if b"+" in magic else ("H", "I", "HHI4x")
+        count, pointer, tag = ("Q", "Q", "HHQQ") if b"+" in magic else ("H", "I", "HHII")
         try:
             [offset] = take("4xQ" if b"+" in magic else "I")
             while 0 < offset < size:
@@ -120,7 +121,10 @@ def _walk_pages(path: Path) -> bool:
                 file.seek(offset)
                 [tags] = take(count)
                 entries = file.read(min(tags, 4096) * struct.calcsize(order + tag))
-                for _, kind, length in struct.iter_unpack(order + tag, entries):
+                for code, kind, length, at in struct.iter_unpack(order + tag, entries):
+                    # tifffile would drop it, and with it the difference between channels and planes.
+                    if code == _DESCRIPTION and length > 8 and at + length > size:
+                        raise ValueError("it is truncated: its description runs past its end")
                     if (claimed := length * _BYTES_OF_TAG_TYPE.get(kind, 1)) <= size:
                         check_limit(claimed, MOST_METADATA_BYTES, "bytes of metadata")
                 [offset] = take(pointer)

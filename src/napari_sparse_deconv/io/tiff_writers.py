@@ -33,14 +33,13 @@ def write_ome_tiff(path: Path, image: Image, recipe: Recipe | None) -> None:
     xml = ome_xml_for(image, planes, samples, dtype, note_for(image, recipe))
     pages = sizes["P"] * math.prod(planes.values())
     size = math.prod(image.shape) * dtype.itemsize + len(xml) + pages * _BYTES_FOR_PAGE_HEADER
-    shape = (pages, sizes["Y"], sizes["X"], samples)
+    shape = (pages, sizes["Y"], sizes["X"], *([3] if is_rgb else []))
     with tifffile.TiffWriter(path, bigtiff=size > _CLASSIC_TIFF_BYTES, ome=False) as tiff:
         tiff.write(
             _stream(image, order, dtype),
             shape=shape,
             dtype=dtype,
             photometric="rgb" if is_rgb else "minisblack",
-            planarconfig="contig",
             description=xml,
             metadata=None,
         )

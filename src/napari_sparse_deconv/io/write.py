@@ -7,7 +7,7 @@ from pathlib import Path
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image, as_image
 from napari_sparse_deconv.io.atomic import check_target, replacing
-from napari_sparse_deconv.io.ome_zarr import write_ome_zarr
+from napari_sparse_deconv.io.ome_zarr_writer import write_ome_zarr
 from napari_sparse_deconv.io.recipe import Recipe
 from napari_sparse_deconv.io.tiff_writers import write_imagej_tiff, write_ome_tiff
 
@@ -41,10 +41,6 @@ def check_output(path: Path, overwrite: bool) -> None:
     """Refuse what `write_image` would, before any work is spent on the image."""
     _writer_for(path)
     check_target(path, overwrite)
-
-
-def is_zarr_name(path: Path) -> bool:
-    return path.suffix.lower() == ".zarr"
 
 
 def _writer_for(path: Path) -> _Writer:
