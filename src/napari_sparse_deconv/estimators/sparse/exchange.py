@@ -37,7 +37,7 @@ def exchange(fit: Fit, price: float) -> Work[Fit]:
         except TooDenseError:
             break
         amplitudes = np.array([points[voxel] for voxel in gram.columns.voxels.tolist()], float)
-        trial = (yield from descend(Fit.of(gram, amplitudes), 0.0)).screened()
+        trial = (yield from descend(Fit.of(gram, amplitudes), 0.0, unit=price**0.5)).screened()
         if (cost := trial.squares + price * trial.points) >= lowest:
             break
         fit, lowest = trial, cost

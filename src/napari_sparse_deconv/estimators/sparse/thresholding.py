@@ -26,7 +26,7 @@ LOWEST_THRESHOLD = 0.05
 _FINE_BELOW, _FINE_RATIO, _COARSE_RATIO = 6.0, 0.9, 0.6
 _BREADTH = 0.3  # a peak enters with its closest neighbours, which saves transforms
 _FEWEST_NEWCOMERS = 2000
-_TOLERANCE = 1e-5  # fall in cost for each point, in squared thresholds
+_TOLERANCE, _COARSE_TOLERANCE = 3e-5, 1e-3  # fall in cost for each point, in squared thresholds
 _SMALLEST_MOVE = 5e-5  # in thresholds
 _MOST_ROUNDS = 30
 _SPREAD_SAMPLES = 50_000
@@ -163,9 +163,13 @@ def hybrid(fit: Fit, threshold: float, cutoff: float) -> Work[Fit]:
     return fit
 
 
-def descend(fit: Fit, threshold: float, *, grow: bool = False) -> Work[Fit]:
-    """Minimise |y - Hx|² / 2 + threshold |x|₁ on the working set, or with `grow` on all voxels."""
-    unit = max(threshold, 1.0)
+def descend(fit: Fit, threshold: float, *, grow: bool = False, unit: float = 1.0) -> Work[Fit]:
+    """Minimise |y - Hx|² / 2 + threshold |x|₁ on the working set, or with `grow` on all voxels.
+
+    The accuracy is relative to the threshold, or to `unit` if that is larger.
+    """
+    unit = max(threshold, unit)
+    tolerance = unit**2 * (_TOLERANCE if unit <= _FINE_BELOW else _COARSE_TOLERANCE)
     for _ in range(_MOST_ROUNDS):
         yield FITTING
         if grow:
@@ -174,11 +178,14 @@ def descend(fit: Fit, threshold: float, *, grow: bool = False) -> Work[Fit]:
         target = yield from _minimise_model(fit, pull, threshold, _SMALLEST_MOVE * unit)
         step = target - fit.amplitudes
         slope = pull @ step - threshold * np.sum(np.abs(target) - np.abs(fit.amplitudes))
-        if slope <= _TOLERANCE * unit**2 * fit.points and target[fit.amplitudes != 0].all():
+        is_last = slope <= tolerance * fit.points
+        if is_last and target[fit.amplitudes != 0].all():
             break
         trial = Fit.of(fit.gram, target)
         curvature = (pull - trial.correlation[fit.voxels]) @ step
-        overshoots = curvature > _OVERSHOOT * slope > _TOLERANCE * unit**2 * fit.points
+        if is_last:
+            return trial
+        overshoots = curvature > _OVERSHOOT * slope
         fit = _between(fit, trial, slope / curvature, curvature) if overshoots else trial
     return fit
 
