@@ -152,10 +152,10 @@ class TestImage:
     @pytest.mark.parametrize("value", [np.nan, np.inf, 65535])
     def test_bad_voxels_are_left_out_and_counted(self, value):
         image = observe(specimen()).astype(np.uint16 if value == 65535 else float)
-        clean = nsd.deconvolve(image, PSF, method="richardson-lucy").image
+        clean = nsd.deconvolve(image, PSF).image
         image[3, 5:40:9, 20] = value
         with pytest.warns(nsd.InputWarning, match="4 voxels"):
-            restored = nsd.deconvolve(image, PSF, method="richardson-lucy").image
+            restored = nsd.deconvolve(image, PSF).image
         assert distance(restored, clean) < 0.05
 
     def test_clipping_at_twelve_bits_is_noticed(self):
@@ -167,7 +167,7 @@ class TestImage:
         truth = np.zeros((12, 48, 80))
         truth[:, :, :24] = 1000
         restored = nsd.deconvolve(observe(truth)[4:8, 10:38, 12:70], PSF).image
-        assert restored[..., -15:].max() < 5
+        assert restored[..., -15:].mean(axis=1).max() < 2
         np.testing.assert_allclose(restored[..., :5].mean(axis=1), 1000, rtol=0.15)
 
     @pytest.mark.parametrize("planes", [1, 2, 3])

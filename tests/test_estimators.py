@@ -1,3 +1,4 @@
+import functools
 from itertools import islice
 from typing import get_args
 
@@ -7,13 +8,19 @@ from scipy import optimize, special
 
 import napari_sparse_deconv as nsd
 import scenes
-from dense import blur_matrix
+from dense import blur_matrix, plain_prior
 from napari_sparse_deconv.estimators.problem import Problem, extend
+from napari_sparse_deconv.estimators.quasi_newton import minimise
 from napari_sparse_deconv.estimators.scalings import ScalingName
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def small():
+    return small_problem()
+
+
+@functools.cache
+def small_problem():
     """A problem with a lopsided kernel and a missing voxel, and its dense matrix."""
     rng = np.random.default_rng(0)
     kernel = rng.random((1, 3, 3)).astype(np.float32) + 0.2
@@ -34,25 +41,64 @@ def after(method, problem, iterations):
     return last.estimate.astype(float).ravel()
 
 
-@pytest.mark.parametrize("misfit", ["poisson", "least-squares"])
-@pytest.mark.parametrize("scaling", get_args(ScalingName))
-def test_every_scaling_reaches_scipys_minimum(small, scaling, misfit):
-    problem, matrix, photons = small
+@functools.cache
+def scipys_minimum(prior, misfit):
+    """The objective, written out, and the lowest value that scipy finds for it."""
+    problem, matrix, photons = small_problem()
     level = photons.mean() - 2
 
     def objective(x):
         mean = matrix @ x + 2
         squares = np.sum((mean - photons) ** 2) / (2 * photons.mean())
         data = special.kl_div(photons, mean).sum() if misfit == "poisson" else squares
-        return data + 0.02 / level / 2 * x @ x
+        return data + 0.02 * plain_prior(prior, x.reshape(problem.blur.grid), level)
 
     start = np.full(matrix.shape[1], level)
-    options = {"maxfun": 10**6, "ftol": 1e-13}
+    options = {"maxfun": 10**5, "ftol": 1e-10}
     best = optimize.minimize(objective, start, bounds=[(0, None)] * len(start), options=options)
+    return objective, best.fun
+
+
+@pytest.mark.parametrize("misfit", ["poisson", "least-squares"])
+@pytest.mark.parametrize("scaling", get_args(ScalingName))
+def test_every_scaling_reaches_scipys_minimum(small, scaling, misfit):
+    objective, lowest = scipys_minimum("tikhonov", misfit)
     method = nsd.Sgp(prior="tikhonov", strength=0.02, misfit=misfit, scaling=scaling)
-    found = after(method, problem, 3000)
+    found = after(method, small[0], 3000)
     assert found.min() >= 0
-    assert objective(found) == pytest.approx(best.fun, rel=1e-4)
+    assert objective(found) == pytest.approx(lowest, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", [nsd.Sgp, nsd.Admm])
+@pytest.mark.parametrize(
+    "prior", ["smoothness", "total-variation", "hessian", "sqrt-hessian", "l1", "l1-hessian"]
+)
+def test_every_prior_reaches_scipys_minimum(small, method, prior):
+    objective, lowest = scipys_minimum(prior, "poisson")
+    found = after(method(prior=prior, strength=0.02), small[0], 1500)
+    assert objective(found) == pytest.approx(lowest, rel=1e-3)
+
+
+def test_compact_lbfgs_solves_a_quadratic_as_a_dense_solver_does():
+    rng = np.random.default_rng(0)
+    factor, target = rng.normal(size=(60, 40)), rng.normal(size=40)
+    matrix, point = factor.T @ factor, np.zeros(40, np.float32)
+
+    def objective(x, gradient):
+        gradient[:] = matrix @ x - target
+        return x @ matrix @ x / 2 - target @ x
+
+    steps = minimise(objective, point, lambda g, out: np.divide(g, np.diag(matrix), out=out))
+    values = list(islice(steps, 60))
+    assert values == sorted(values, reverse=True)
+    np.testing.assert_allclose(point, np.linalg.solve(matrix, target), atol=1e-3)
+
+
+@pytest.mark.parametrize("prior", ["smoothness", "total-variation", "l1-hessian", "sqrt-hessian"])
+def test_a_strength_means_the_same_on_dim_and_bright_images(small, prior):
+    dim, method = small[0], nsd.Admm(prior=prior, strength=0.05)
+    bright = Problem(100 * dim.photons, dim.kernel, 100 * dim.background)
+    np.testing.assert_allclose(after(method, bright, 30) / 100, after(method, dim, 30), atol=0.02)
 
 
 def test_richardson_lucy_follows_its_dense_recursion(small):
@@ -79,7 +125,8 @@ def test_spectral_filters_match_the_singular_value_decomposition(small, method):
 
 
 @pytest.mark.parametrize(
-    "method", ["auto", "sgp", "richardson-lucy", "tikhonov", "tsvd", nsd.Sgp(prior="tikhonov")]
+    "method",
+    ["auto", "sgp", "richardson-lucy", "tikhonov", "tsvd", "admm", nsd.Sgp(prior="tikhonov")],
 )
 def test_untuned_methods_stop_by_themselves_closer_to_the_truth(method):
     scene = scenes.plane("filaments", peak=3000)

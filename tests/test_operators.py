@@ -2,12 +2,20 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import fft
+from scipy import fft, ndimage
 
 from dense import blur_matrix
 from napari_sparse_deconv.objectives.arithmetic import dot
-from napari_sparse_deconv.operators.blur import Blur
+from napari_sparse_deconv.operators.blur import Blur, FramedBlur
+from napari_sparse_deconv.operators.differences import (
+    add_slopes_adjoint,
+    axis_weights,
+    laplacian_spectrum,
+    periodic_laplacian,
+    slopes,
+)
 from napari_sparse_deconv.operators.fourier import Fourier
+from napari_sparse_deconv.operators.resampling import binned, binned_kernel, interpolated
 
 shapes = st.tuples(st.integers(1, 4), st.integers(1, 6), st.integers(1, 7))
 
@@ -52,3 +60,40 @@ def test_pruned_transforms_equal_full_ones(shape, margin):
     spectrum = fourier.forward(volume)
     np.testing.assert_allclose(spectrum, fft.rfftn(volume, grid), atol=1e-4)
     np.testing.assert_allclose(fourier.inverse(spectrum, np.empty_like(volume)), volume, atol=1e-5)
+
+
+@given(shapes, shapes, st.tuples(*[st.integers(0, 3)] * 3))
+def test_the_framed_blur_is_convolution_with_zeros_beyond_the_frame(shape, kernel_shape, frame):
+    kernel = noise(kernel_shape)
+    blur = FramedBlur(kernel, shape, frame)
+    volume, image = noise(blur.grid, 1), noise(shape, 2)
+    truth = ndimage.convolve(volume, kernel, mode="constant")[blur.view]
+    np.testing.assert_allclose(blur(volume), truth, rtol=1e-4)
+    assert dot(volume, blur.adjoint(image)) == pytest.approx(np.vdot(truth, image), rel=1e-4)
+
+
+@given(shapes)
+def test_differences_match_their_formula_adjoint_and_spectrum(shape):
+    weights, volume, field = axis_weights((3, 1, 2), shape), noise(shape), noise((3, *shape), 1)
+    found, back, curved = np.empty_like(field), np.zeros_like(volume), np.empty_like(volume)
+    slopes(volume, weights, found)
+    add_slopes_adjoint(back, 1.0, field, weights)
+    periodic_laplacian(volume, weights, curved)
+    truth = [w * (np.roll(volume, -1, axis) - volume) for axis, w in enumerate(weights)]
+    np.testing.assert_allclose(found, truth, atol=1e-6)
+    assert np.vdot(volume, back) == pytest.approx(np.vdot(truth, field), abs=1e-4)
+    spectrum = -laplacian_spectrum(shape, weights) * fft.rfftn(volume)
+    np.testing.assert_allclose(curved, fft.irfftn(spectrum, shape), atol=1e-5)
+
+
+def test_the_binned_kernel_blurs_blocks_as_the_kernel_does():
+    block, kernel, coarse = (2, 3, 4), noise((5, 8, 9)), noise((4, 5, 6), 1)
+    fine = ndimage.convolve(np.kron(coarse, np.ones(block, "f4")), kernel, mode="constant")
+    found = ndimage.convolve(coarse, binned_kernel(kernel, block), mode="constant")
+    np.testing.assert_allclose(found, binned(fine, block), rtol=1e-4)
+
+
+def test_binning_and_interpolating_keep_a_ramp():
+    ramp = np.tensordot([1, 2, 3], np.indices((8, 12, 16)), 1).astype(np.float32)
+    found = interpolated(binned(ramp, (2, 3, 4)), (2, 3, 4), (4, 6, 8), origin=(2, 3, 4))
+    np.testing.assert_allclose(found, ramp[2:6, 3:9, 4:12], rtol=1e-5)

@@ -10,7 +10,7 @@ from napari_sparse_deconv.estimators.secants import Secants
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.objectives.arithmetic import ONE, ZERO, Single, dot
 from napari_sparse_deconv.objectives.likelihoods import Likelihood
-from napari_sparse_deconv.objectives.priors import Tikhonov
+from napari_sparse_deconv.objectives.priors import Prior
 from napari_sparse_deconv.operators.fusing import inlined, voxelwise
 
 ScalingName = Literal["split-gradient", "richardson-lucy", "hessian", "identity", "l-bfgs"]
@@ -27,7 +27,7 @@ class Scaling:
     """
 
     def __init__(
-        self, name: ScalingName, problem: Problem, likelihood: Likelihood, prior: Tikhonov
+        self, name: ScalingName, problem: Problem, likelihood: Likelihood, prior: Prior
     ) -> None:
         self._name, self._problem, self._likelihood, self._prior = name, problem, likelihood, prior
         proportional = name not in ("hessian", "identity")
@@ -50,7 +50,7 @@ class Scaling:
                 diagonal = problem.blur.squared().adjoint(self._likelihood.curvature(expected))
                 diagonal += self._prior.curvature(estimate)
                 self._weights = np.maximum(diagonal, max(1e-4 * diagonal.max(), 1e-20))
-        elif self._name == "richardson-lucy" or not self._prior.weight:
+        elif self._name == "richardson-lucy" or type(self._prior) is Prior:
             self._weights = problem.sensitivity
         else:
             self._weights = self._prior.curvature(estimate) * estimate
@@ -82,7 +82,7 @@ class Scaling:
 class QuasiNewtonScaling(Scaling):
     """L-BFGS on the voxels that are free to move, starting from the split-gradient diagonal."""
 
-    def __init__(self, problem: Problem, likelihood: Likelihood, prior: Tikhonov) -> None:
+    def __init__(self, problem: Problem, likelihood: Likelihood, prior: Prior) -> None:
         super().__init__("l-bfgs", problem, likelihood, prior)
         self._secants = Secants(memory=4)
 

@@ -1,34 +1,30 @@
 """Scaled gradient projection (Droste, Algorithm 1)."""
 
-from collections.abc import Generator
+from collections.abc import Iterator
 from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
-from napari_sparse_deconv.estimators.method import Iterate, Method, Searching, Steps
+from napari_sparse_deconv.estimators.method import Iterate
 from napari_sparse_deconv.estimators.problem import Problem
+from napari_sparse_deconv.estimators.regularised import Regularised
 from napari_sparse_deconv.estimators.scalings import QuasiNewtonScaling, Scaling, ScalingName
 from napari_sparse_deconv.estimators.stopping import Discrepancy, Settled, StoppingRule
-from napari_sparse_deconv.estimators.strength import Strength, strength_by_discrepancy
 from napari_sparse_deconv.objectives.arithmetic import accumulate, add_scaled
 from napari_sparse_deconv.objectives.likelihoods import Likelihood
-from napari_sparse_deconv.objectives.priors import Tikhonov
+from napari_sparse_deconv.objectives.priors import Prior
 
 _SUFFICIENT_DECREASE = 1e-4
 _BACKTRACKING = tuple(0.4**attempt for attempt in range(20))
 
 
-class Sgp(Method):
+class Sgp(Regularised):
     """Richardson-Lucy's picture in a fraction of its iterations, with a prior if you wish."""
 
     title: ClassVar[str] = "Scaled gradient projection"
     citation: ClassVar[str] = "Bonettini, Zanella and Zanni 2009; Droste"
     name: Literal["sgp"] = "sgp"
-    prior: Literal["none", "tikhonov"] = Field(
-        default="none", title="Prior", description="What the specimen is expected to look like."
-    )
-    strength: Strength = None
     misfit: Literal["poisson", "least-squares"] = Field(
         default="poisson",
         title="Misfit",
@@ -41,15 +37,11 @@ class Sgp(Method):
         description="How each voxel's step is sized. It changes the speed, not the minimum.",
     )
 
-    def steps(self, problem: Problem) -> Steps:
+    def _descend(self, problem: Problem, prior: Prior) -> Iterator[Iterate]:
         """Step down the scaled gradient, project onto non-negative values, and backtrack."""
-        if (pinned := (yield from self.pinned(problem))) != self:
-            yield from pinned.steps(problem)
-            return
         blur = problem.blur
         variance = 0.0 if self.misfit == "poisson" else problem.level + problem.background
         likelihood = Likelihood(problem.photons, variance)
-        prior = Tikhonov((self.strength or 0.0) / problem.level if self.prior != "none" else 0.0)
         scaling = (
             QuasiNewtonScaling(problem, likelihood, prior)
             if self.scaling == "l-bfgs"
@@ -69,7 +61,7 @@ class Sgp(Method):
             return misfit
 
         def value_at(length: float) -> float:
-            if prior.weight:
+            if self.prior != "none":
                 add_scaled(estimate, length, direction, spare)
             return likelihood.value(expected, length, change) + prior.value(spare)
 
@@ -91,14 +83,6 @@ class Sgp(Method):
             misfit = differentiate(gradient)
             scaling.learn(estimate, direction, length, spare, gradient)
             yield Iterate(estimate, misfit, self)
-
-    def pinned(self, problem: Problem) -> Generator[Searching, None, Method]:
-        if self.prior == "none" or self.strength is not None:
-            return self
-        strength = yield from strength_by_discrepancy(
-            lambda strength: self.replace(strength=strength), problem
-        )
-        return self.replace(strength=strength)
 
     def stopping_rule(self) -> StoppingRule:
         return Discrepancy() if self.prior == "none" else Settled()

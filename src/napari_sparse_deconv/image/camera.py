@@ -51,11 +51,7 @@ class Camera(Settings):
 
     def photons(self, counts: Array) -> Array:
         """Counts as float32 values whose variance equals their mean."""
-        wide = np.result_type(counts.dtype, np.float32)
-        photons = np.subtract(counts, self.background, dtype=wide, order="C")
-        photons /= self.gain
-        photons += self.background_photons
-        return photons.astype(np.float32, copy=False)
+        return _rescaled(counts, self.background - self.gain * self.background_photons, self.gain)
 
 
 def estimate_camera(
@@ -77,8 +73,7 @@ def estimate_camera(
     low, high = float(usable.min()), float(usable.max())
     span = high - low or abs(high) or 1.0
     # In units of the image's range, so that no estimate depends on the units of the file.
-    levels = np.subtract(counts, low, dtype=np.result_type(counts.dtype, np.float32))
-    levels /= span
+    levels = _rescaled(counts, low, span)
     if valid is not None:
         levels[~valid] = np.nan
     noise = fit_noise(levels, None if gain is None else gain / span)
@@ -97,6 +92,14 @@ def estimate_camera(
         gain=span * slope if gain is None else gain,
         noise_sigma=span * math.sqrt(variance) if noise_sigma is None else noise_sigma,
     )
+
+
+def _rescaled(counts: Array, zero: float, unit: float) -> Array:
+    """(counts - zero) / unit, rounded to float32 only once so that the counts' type leaves no trace."""
+    out = np.empty(counts.shape, np.float32)
+    for plane, target in zip(counts, out, strict=True):
+        np.multiply(np.subtract(plane, zero, dtype=np.float64), 1 / unit, out=target)
+    return out
 
 
 def _padding(levels: Array, noise: NoiseLine) -> Array | None:

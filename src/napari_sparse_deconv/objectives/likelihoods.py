@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.objectives.arithmetic import HALF, ONE, ZERO, Single, logarithm
-from napari_sparse_deconv.operators.fusing import inlined, voxelwise
+from napari_sparse_deconv.operators.fusing import inlined, rowwise, voxelwise
 
 # Rounding in the transforms can take a faint expectation below zero.
 _LEAST_EXPECTED = np.float32(1e-3)
@@ -29,6 +29,13 @@ class Likelihood:
         """Fill `out` with the derivative by each expected value. Returns the sum of squared
         residuals, each over its variance."""
         return _gradient(self.photons, self.variance, expected, out)
+
+    def reflect(self, light: Array, background: float, step: float, out: Array) -> None:
+        """out = 2 prox(light) - light, for `step` times the Poisson deviance of light + background.
+
+        `light` may have a margin beyond the photons, where the proximal map is the identity.
+        """
+        _reflect(light, self.photons, background, step, out)
 
     def curvature(self, expected: Array) -> Array:
         """The second derivative by each expected value."""
@@ -74,3 +81,19 @@ def _gradient(photons: Array, variance: float, expected: Array, out: Array) -> f
         out[i] = ZERO if missing else (expected[i] - measured) * precision
         total += ZERO if missing else (expected[i] - photons[i]) ** 2 * precision
     return total
+
+
+@rowwise
+def _reflect(
+    first: int, last: int, light: Array, photons: Array, background: float, step: float, out: Array
+) -> None:
+    for row in range(first, last):
+        z, y = divmod(row, light.shape[1])
+        out[z, y] = light[z, y]
+        if z < photons.shape[0] and y < photons.shape[1]:
+            for x in range(photons.shape[2]):
+                # The mean is the positive root of m^2 - pull m - step photons = 0.
+                pull = light[z, y, x] + background - step
+                twice_mean = pull + np.sqrt(pull * pull + 4 * step * max(photons[z, y, x], ZERO))
+                if not np.isnan(photons[z, y, x]):
+                    out[z, y, x] = twice_mean - 2 * background - light[z, y, x]

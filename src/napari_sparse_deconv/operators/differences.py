@@ -60,3 +60,49 @@ def laplacian(first: int, last: int, volume: Array, weights: Weights, out: Array
             squares += line[x] * line[x]
         total += squares
     return total
+
+
+@rowwise
+def periodic_laplacian(first: int, last: int, volume: Array, weights: Weights, out: Array) -> None:
+    """Fill `out` with the Laplacian on a periodic grid."""
+    depth, height, _ = volume.shape
+    for row in range(first, last):
+        z, y = divmod(row, height)
+        here, line = volume[z, y], out[z, y]
+        laplacian_row(volume, z, y, weights, line)
+        # Add the links across the edges, which mirroring leaves out.
+        if z in (0, depth - 1):
+            line += weights[0] ** 2 * (volume[depth - 1 - z, y] - here)
+        if y in (0, height - 1):
+            line += weights[1] ** 2 * (volume[z, height - 1 - y] - here)
+        across = weights[2] ** 2 * (here[-1] - here[0])
+        line[0] += across
+        line[-1] -= across
+
+
+@rowwise
+def slopes(first: int, last: int, volume: Array, weights: Weights, out: Array) -> None:
+    """Fill `out[axis]` with forward differences on a periodic grid."""
+    depth, height, width = volume.shape
+    for row in range(first, last):
+        z, y = divmod(row, height)
+        here, above, south = volume[z, y], volume[(z + 1) % depth, y], volume[z, (y + 1) % height]
+        for x in range(width):
+            out[0, z, y, x] = weights[0] * (above[x] - here[x])
+            out[1, z, y, x] = weights[1] * (south[x] - here[x])
+            out[2, z, y, x - 1] = weights[2] * (here[x] - here[x - 1])
+
+
+@rowwise
+def add_slopes_adjoint(
+    first: int, last: int, total: Array, factor: float, field: Array, weights: Weights
+) -> None:
+    """total += factor * the adjoint of `slopes`, applied to `field`."""
+    for row in range(first, last):
+        z, y = divmod(row, total.shape[1])
+        for x in range(total.shape[2]):
+            total[z, y, x] += factor * (
+                weights[0] * (field[0, z - 1, y, x] - field[0, z, y, x])
+                + weights[1] * (field[1, z, y - 1, x] - field[1, z, y, x])
+                + weights[2] * (field[2, z, y, x - 1] - field[2, z, y, x])
+            )
