@@ -4,7 +4,9 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, SerializeAsAny
 
+from napari_sparse_deconv.estimators.admm import Admm
 from napari_sparse_deconv.estimators.auto import Auto
+from napari_sparse_deconv.estimators.lbfgs import Lbfgs
 from napari_sparse_deconv.estimators.method import Method
 from napari_sparse_deconv.estimators.richardson_lucy import RichardsonLucy
 from napari_sparse_deconv.estimators.sgp import Sgp
@@ -24,7 +26,9 @@ METHODS: dict[str, type[Method]] = {
     method.model_fields["name"].default: method
     for method in (
         Auto,
+        Lbfgs,
         Sgp,
+        Admm,
         RichardsonLucy,
         TikhonovFilter,
         Tsvd,
