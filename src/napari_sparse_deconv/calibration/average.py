@@ -18,6 +18,7 @@ from napari_sparse_deconv.psf.cleaning import without_noise_floor
 from napari_sparse_deconv.psf.measured import Measured
 
 _SHARPENING_STEPS = 12
+_SMOOTHING_WIDTHS = (1, 3, 7, 15, 31)  # the background is known well, so faint haze can be kept
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def fit_measured(patches: Patches, survey: Candidate) -> Candidate:
     field = patches.field
     average = average_beads(field, survey)
     values = average.data / average.data.max()
-    values = without_noise_floor(values) if values.min() < 0 else values
+    values = without_noise_floor(values, _SMOOTHING_WIDTHS) if values.min() < 0 else values
     sides = [(at, size - 1 - at) for at, size in zip(average.centre, values.shape, strict=True)]
     values = np.pad(values, [(max(side) - side[0], max(side) - side[1]) for side in sides])
     share = (

@@ -136,9 +136,7 @@ def calibration_steps(
     for candidate in _fits(patches, survey, further, single, settings, optics):
         curve = [*curve, candidate] if settings.model.startswith("gm") else [candidate]
         best = min(curve, key=cost)
-        fit = Calibration(
-            settings.model, best, tuple(curve), single, lens, patches.size, patches.field
-        )
+        fit = Calibration(settings, best, tuple(curve), single, lens, patches.size, patches.field)
         yield fit
         if settings.model == "gm" and len(curve) >= max(best.kernels + _PATIENCE, len(survey)):
             break

@@ -1,7 +1,7 @@
 """Camera counts as photons, with the voxels that say nothing marked."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import psutil
@@ -56,6 +56,26 @@ def expose(counts: Array, *, drop_hot: bool = True, **camera_values: float | Non
         usable &= ~hot
         clipped &= ~hot
     return Exposure(photons, usable, np.argwhere(clipped), camera)
+
+
+def with_gain_near(exposure: Exposure, positions: Array, reach: Array) -> Exposure:
+    """With the gain measured again around some spots: a sample of all voxels misses most of theirs."""
+    old, size = (
+        exposure.camera,
+        np.minimum(2 * np.ceil(reach) + 1, exposure.photons.shape).astype(int),
+    )
+    crops = []
+    for corner in np.rint(positions - reach).clip(0, exposure.photons.shape - size).astype(int):
+        window = tuple(map(slice, corner, corner + size))
+        crop = np.where(exposure.valid[window], exposure.photons[window], np.nan)
+        crops.append(np.pad(crop, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan))
+    near = np.concatenate(crops, axis=1)
+    factor = estimate_camera(near, np.isfinite(near)).gain
+    if factor < 0.5:  # the crops show no shot noise at all
+        return exposure
+    camera = old.replace(gain=old.gain * factor)
+    photons = (exposure.photons - old.background_photons) / factor + camera.background_photons
+    return replace(exposure, photons=photons, camera=camera)
 
 
 def _cool_hot_pixels(photons: Array) -> Array:

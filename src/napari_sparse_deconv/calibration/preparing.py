@@ -1,6 +1,7 @@
 """From what the user gave to a field of beads, checked on the way."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from napari_sparse_deconv.calibration.box import axial_drift, derive_half_box, voxel_edges
 from napari_sparse_deconv.calibration.finding import find_beads
 from napari_sparse_deconv.calibration.patches import BeadField
-from napari_sparse_deconv.calibration.photons import Exposure, check_memory, expose
+from napari_sparse_deconv.calibration.photons import Exposure, check_memory, expose, with_gain_near
 from napari_sparse_deconv.calibration.results import Bead
 from napari_sparse_deconv.calibration.settings import CalibrationSettings, CameraSettings
 from napari_sparse_deconv.image.errors import InputError
@@ -19,6 +20,8 @@ Pick: TypeAlias = Bead | Sequence[float]
 _LARGEST_BEAD = 1.3  # times the FWHM of its picture
 _SMALLEST_BOX = 1.5  # in FWHM
 _FEWEST_PIXELS = 5
+_FEW_BEADS = 3
+_BRIGHT = np.array([4, 8, 8])  # in FWHM around a bead
 
 
 def bead_stacks(
@@ -56,6 +59,10 @@ def bead_field(
     given = np.where(box / sides > 0, box / sides / 2, np.inf)
     picks = ([_located(pick, voxel, exposures) for pick in each] for each in (add, drop))
     spots = find_beads(exposures, given, *picks)
+    if settings.gain is None and len(spots.used) <= _FEW_BEADS and len(exposures) == 1:
+        sharper = with_gain_near(exposures[0], spots.positions[spots.used], _BRIGHT * spots.fwhm)
+        factor = exposures[0].camera.gain / sharper.camera.gain
+        exposures, spots = [sharper], replace(spots, heights=spots.heights * factor)
     widths = (spots.fwhm * sides)[-len(voxel) :]
     if (small := np.flatnonzero(2 * given < _SMALLEST_BOX * spots.fwhm)).size:
         name = "box_xy_um" if small[0] else "box_z_um"

@@ -10,6 +10,7 @@ from napari_sparse_deconv.calibration.average import Average, average_beads
 from napari_sparse_deconv.calibration.candidate import Candidate
 from napari_sparse_deconv.calibration.finding import USED
 from napari_sparse_deconv.calibration.patches import BeadField
+from napari_sparse_deconv.calibration.settings import CalibrationSettings
 from napari_sparse_deconv.image.camera import Camera
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Spacing
 from napari_sparse_deconv.psf.diffraction import DiffractionModel
@@ -40,13 +41,30 @@ class Calibration:
         The PSF that theory gives for the stated optics; None if they are not all known.
     """
 
-    model: str
+    settings: CalibrationSettings = field(repr=False)
     chosen: Candidate
     curve: tuple[Candidate, ...] = field(repr=False)
     single: Candidate = field(repr=False)
     lens: DiffractionModel | None = field(repr=False)
     bins: int = field(repr=False)  # over which each deviance is summed
     _field: BeadField = field(repr=False)
+
+    @property
+    def model(self) -> str:
+        return self.settings.model
+
+    @property
+    def activity(self) -> str:
+        """How far the fit had got, for a progress line."""
+        latest = self.curve[-1]
+        size = f"{latest.kernels} kernels, " * self.model.startswith("gm")
+        return (
+            f"Fitting {len(self._field.spots.used)} beads: {size}misfit {self.misfit(latest):.2f}"
+        )
+
+    def misfit(self, candidate: Candidate) -> float:
+        """Twice the deviance in each bin, which is 1 where only noise is left."""
+        return 2 * candidate.deviance / self.bins
 
     @property
     def psf(self) -> PsfModel:
@@ -104,6 +122,16 @@ class Calibration:
     def select(self, index: int) -> "Calibration":
         """The same calibration with another point of `curve` as its PSF."""
         return replace(self, chosen=self.curve[index])
+
+    def selection_maps(self) -> list[Array]:
+        """For each of gm-grid's kernel sizes, the share of the fits with one on each voxel."""
+        shape = [len(edge) - 1 for edge in self._field.edges]
+        first = np.array([edge[0] + 0.5 for edge in self._field.edges], int)
+        maps = [np.zeros(shape) for _ in self.chosen.selected]
+        for candidate in self.curve:
+            for shares, voxels in zip(maps, candidate.selected, strict=True):
+                shares[tuple((voxels - first).T)] += 1 / len(self.curve)
+        return maps
 
     def as_image(self) -> Image:
         """The PSF on the beads' voxels, for other tools."""

@@ -1,10 +1,11 @@
 """The command line: one file for each command. Heavy imports wait inside the commands."""
 
+import os
 import sys
 
 import typer
 
-from napari_sparse_deconv.cli import demo, info, run
+from napari_sparse_deconv.cli import calibrate, demo, info, localize, run
 from napari_sparse_deconv.cli.console import show_doubt, show_error
 from napari_sparse_deconv.image.errors import InputError, doubts_to
 
@@ -15,15 +16,30 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, info.info, run.run):
+for command in (demo.demo, info.info, run.run, calibrate.calibrate, localize.localize):
     app.command()(command)
 
 
 def main() -> None:
-    """Bad input exits 2 with one message and no traceback."""
+    """Any failure exits 2 with one message and no traceback."""
     try:
         with doubts_to(show_doubt):
             app()
     except InputError as error:
-        show_error(str(error))
-        sys.exit(2)
+        _fail(str(error))
+    except MemoryError:
+        _fail("There is not enough memory. Crop the image, or close other programs.")
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
+    except Exception as error:
+        if os.environ.get("SPARSE_DECONV_TRACEBACK"):
+            raise
+        _fail(
+            f"The command failed unexpectedly: {error!r}. Please report this, with the details "
+            "that SPARSE_DECONV_TRACEBACK=1 shows."
+        )
+
+
+def _fail(message: str) -> None:
+    show_error(message)
+    sys.exit(2)

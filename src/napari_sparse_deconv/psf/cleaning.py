@@ -30,7 +30,7 @@ def cleaned(picture: Array) -> Array:
         warn(f"A background of {pedestal * peak:.4g} was taken off the PSF.")
         kernel -= pedestal
     if kernel.min() < 0:
-        kernel = without_noise_floor(kernel)
+        kernel = without_noise_floor(kernel, least=_level_background(kernel) if pedestal else 0)
     kernel = _centred(kernel)
     return kernel / np.float32(kernel.sum(dtype=np.float64))
 
@@ -50,18 +50,44 @@ def _pedestal(kernel: Array) -> float:
     return float(floor) if is_flat and abs(floor) > 1e-7 else 0.0
 
 
-def without_noise_floor(kernel: Array) -> Array:
-    """Clipping noise at zero would leave a haze, so faint voxels get their neighbourhood's mean."""
+def _level_background(kernel: Array) -> float:
+    """Take an uneven background off in place. Returns how far what is left of it may rise.
+
+    A lens sends next to no light to the rim of the focal plane, and no less to that of the others.
+    """
+    side = min(kernel.shape[1:]) // 16
+    if side < 3:
+        return 0.0
+    focus, *peak = np.unravel_index(kernel.argmax(), kernel.shape)
+    blocks = block_means(kernel, (1, side, side))
+    distances = np.hypot(*(np.indices(blocks.shape[1:]).T - np.divide(peak, side)).T)
+    rim = blocks[:, distances > 0.4 * min(blocks.shape[1:])]
+    noise = float(np.diff(kernel[focus, [0, -1]]).std()) / math.sqrt(2) / side
+    levels = np.median(rim, axis=1)
+    if levels[focus] - levels.min() > 8 * noise / math.sqrt(rim.shape[1]):
+        kernel -= levels[:, np.newaxis, np.newaxis]
+    elif rim[focus].std() > 2 * noise:
+        kernel -= levels[focus]
+    return 3 * float(rim[focus].std()) if rim[focus].std() > 2 * noise else 0.0
+
+
+def without_noise_floor(
+    kernel: Array, widths: tuple[int, ...] = (1, 3, 7), least: float = 0.0
+) -> Array:
+    """Clipping noise at zero would leave a haze, so faint voxels get their neighbourhood's mean.
+
+    What stands out at none of the `widths`, or is below `least`, becomes zero.
+    """
     sigma = math.sqrt(np.mean(kernel[kernel < 0] ** 2))
     if sigma < 1e-6:
         return np.maximum(kernel, 0)
     result, settled = np.zeros_like(kernel), np.zeros(kernel.shape, bool)
-    for width in (1, 3, 7):
+    for width in widths:
         window = [min(width, size) for size in kernel.shape]
         # Light that a finer scale has claimed must not spill into the neighbours.
         share = ndimage.uniform_filter((~settled).astype(np.float32), window).clip(1e-3)
         mean = ndimage.uniform_filter(np.where(settled, 0, kernel), window) / share
-        clear = ~settled & (mean > 4.5 * sigma / np.sqrt(share * math.prod(window)))
+        clear = ~settled & (mean > least + 4.5 * sigma / np.sqrt(share * math.prod(window)))
         result[clear] = mean[clear]
         settled |= clear
     if not settled.any():

@@ -1,0 +1,92 @@
+"""`sparse-deconv calibrate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from napari_sparse_deconv.calibration.settings import CalibrationSettings
+from napari_sparse_deconv.cli.console import console, progress_bar, show_doubt
+from napari_sparse_deconv.cli.info import SceneOption
+from napari_sparse_deconv.cli.options import (
+    AxesOption,
+    ChannelOption,
+    OverwriteOption,
+    SpacingOption,
+    options_from,
+    parse_spacing,
+)
+from napari_sparse_deconv.cli.outputs import check_outputs
+from napari_sparse_deconv.image.errors import InputError, doubts_to
+from napari_sparse_deconv.io.psf_file import write_psf
+from napari_sparse_deconv.io.read import is_image_path, read_image
+from napari_sparse_deconv.io.write import check_output, write_image
+
+
+@options_from(CalibrationSettings)
+def calibrate(
+    beads: Annotated[list[Path], typer.Argument(help="One or more images of beads.")],
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", help="The PSF file (.json), or a picture of it (.tif)."),
+    ],
+    report: Annotated[
+        Path | None, typer.Option(help="Also write a web page of the plots and figures.")
+    ] = None,
+    export: Annotated[
+        Path | None, typer.Option(help="Also write the PSF as a picture (.tif), for other tools.")
+    ] = None,
+    spacing: SpacingOption = None,
+    axes: AxesOption = None,
+    channel: ChannelOption = None,
+    scene: SceneOption = None,
+    overwrite: OverwriteOption = False,
+    **settings: Any,
+) -> None:
+    """Find the beads in the images, and fit a PSF to them: one for each channel."""
+    from napari_sparse_deconv.calibration.calibrate import calibration_steps
+    from napari_sparse_deconv.calibration.preparing import bead_stacks
+    from napari_sparse_deconv.calibration.results import ChannelCalibrations
+    from napari_sparse_deconv.calibration.summary import summarise_calibration
+
+    chosen = CalibrationSettings(**{k: v for k, v in settings.items() if v is not None})
+    pictures = [
+        path for path in (output, export) if path and (path is export or is_image_path(path))
+    ]
+    check_outputs([output, report, export], beads, overwrite)
+    for picture in pictures:
+        check_output(picture, overwrite)
+    images = [read_image(path, axes=axes, scene=scene) for path in beads]
+    channels = bead_stacks(images, parse_spacing(spacing), None, channel)
+    fits, doubts = [], []
+    for index, stacks in enumerate(channels):
+        name = f"Channel {index}: " * (len(channels) > 1)
+
+        def doubt(message: str, name: str = name) -> None:
+            doubts.append(name + message)
+            show_doubt(name + message)
+
+        with progress_bar() as bar, doubts_to(doubt):
+            task = bar.add_task("", total=None)
+            try:
+                for step in calibration_steps(stacks, chosen):
+                    bar.update(
+                        task, description=name + (step if isinstance(step, str) else step.activity)
+                    )
+            except InputError as error:
+                raise InputError(f"{name}{error}", error.field) from None
+            finally:
+                bar.remove_task(task)
+        assert not isinstance(step, str)
+        fits.append(step)
+        console.print(f"{name}{summarise_calibration(step)}")
+    every = ChannelCalibrations(tuple(fits))
+    if output not in pictures:
+        write_psf(output, every.psf, overwrite=overwrite)
+    for picture in pictures:
+        write_image(picture, every.as_image(), overwrite=overwrite)
+    if report:
+        from napari_sparse_deconv.plots.calibration_report import write_report
+
+        write_report(report, fits, [path.name for path in beads], doubts, overwrite=overwrite)
+    console.print("Wrote " + ", ".join(str(path) for path in (output, export, report) if path))

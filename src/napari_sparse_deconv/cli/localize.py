@@ -1,0 +1,57 @@
+"""`sparse-deconv localize`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from napari_sparse_deconv.calibration.settings import CameraSettings
+from napari_sparse_deconv.cli.console import console, progress_bar
+from napari_sparse_deconv.cli.info import SceneOption
+from napari_sparse_deconv.cli.options import (
+    AxesOption,
+    ChannelOption,
+    OverwriteOption,
+    SpacingOption,
+    options_from,
+    parse_spacing,
+)
+from napari_sparse_deconv.cli.outputs import check_outputs
+from napari_sparse_deconv.image.image import as_image
+from napari_sparse_deconv.io.csv_file import write_csv
+from napari_sparse_deconv.io.psf_file import read_psf
+from napari_sparse_deconv.io.read import read_image
+
+
+@options_from(CameraSettings)
+def localize(
+    image: Annotated[Path, typer.Argument(help="An image of point sources.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The table to write (.csv).")],
+    psf: Annotated[
+        Path | None,
+        typer.Option(
+            help="A PSF file, or a picture of the PSF. The default is the image's optics."
+        ),
+    ] = None,
+    spacing: SpacingOption = None,
+    axes: AxesOption = None,
+    channel: ChannelOption = None,
+    scene: SceneOption = None,
+    overwrite: OverwriteOption = False,
+    **camera: Any,
+) -> None:
+    """Find point sources, and list their positions (µm) and intensities with standard errors."""
+    from napari_sparse_deconv.calibration.localize import localization_steps
+
+    check_outputs([output], [image, psf], overwrite)
+    stack = as_image(read_image(image, axes=axes, scene=scene), parse_spacing(spacing))
+    steps = localization_steps(stack, psf and read_psf(psf), CameraSettings(**camera), channel)
+    with progress_bar() as bar:
+        task = bar.add_task(image.name, total=None)
+        try:
+            for sources in steps:
+                bar.update(task, description=f"{image.name}: {len(sources)} sources")
+        finally:
+            bar.remove_task(task)
+    write_csv(output, list(sources.columns()), sources.rows(), overwrite=overwrite)
+    console.print(f"Wrote {len(sources)} sources to {output}")
