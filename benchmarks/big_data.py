@@ -124,7 +124,7 @@ def seam(tiled, whole, truth):
 
 PARTS = {
     "speed": speed,
-    "confocal": lambda: accuracy("confocal-cells", (40, 900, 1000), "1GB"),
+    "confocal": lambda: accuracy("confocal-filaments", (40, 900, 1000), "1GB"),
     "widefield": lambda: accuracy("widefield-cells", (40, 384, 384), "1GB"),
 }
 

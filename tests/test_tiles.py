@@ -1,5 +1,6 @@
 import gc
 import math
+import tracemalloc
 import warnings
 
 import dask.array
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import napari_sparse_deconv as nsd
+import scenes
 from napari_sparse_deconv.io.tile_store import TileStore
 from napari_sparse_deconv.pipeline import memory
 from napari_sparse_deconv.pipeline.canvas import Mosaic
@@ -128,7 +130,8 @@ def test_tiles_give_the_untiled_result_with_no_seam(stack, leave):
 
 
 def test_tiles_share_what_the_default_method_chose(stack, leave):
-    leave(5)
+    whole = nsd.deconvolve(stack, PSF)
+    leave(8)
     steps = list(nsd.iterate(stack, PSF))
     chosen = steps[-1].recipe.channels[0]
     assert steps[-1].tiles > 1
@@ -136,6 +139,26 @@ def test_tiles_share_what_the_default_method_chose(stack, leave):
     assert distance(nsd.deconvolve(stack, recipe=steps[-1].recipe).image, steps[-1].image) < 0.02
     assert (chosen.gain, chosen.background) == pytest.approx((2, 140), rel=0.15)
     assert chosen.origins["gain"] == "estimated"
+    errors = [scenes.error(each, 2 * specimen()) for each in (steps[-1].image, whole.image)]
+    assert errors[0] < 1.02 * errors[1]
+
+
+@pytest.mark.parametrize("method", ["auto", "sgp"])
+def test_a_run_stays_within_its_memory_without_the_garbage_collector(leave, method):
+    large = np.tile(observe(specimen((12, 96, 120))), (1, 3, 2))
+    nsd.deconvolve(large[:, :32, :32], PSF, method=method, iterations=2)  # loads the kernels
+    leave(30)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        for step in nsd.iterate(large, PSF, method=method, iterations=8):
+            tiles = step.tiles
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert tiles > 2
+    assert 15e6 < peak <= 30e6
 
 
 def test_a_preview_gets_the_camera_and_level_of_the_run(stack, leave):
@@ -228,11 +251,17 @@ class TestSeries:
 
     @pytest.mark.parametrize(
         "first",
-        [0 * observe(TRUTH), observe(0 * TRUTH, 0), observe(0 * TRUTH, 500), observe(TRUTH / 50)],
-        ids=["zeros", "shutter closed", "room light", "dim"],
+        [
+            0 * observe(TRUTH),
+            observe(0 * TRUTH, 0),
+            observe(0 * TRUTH, 500),
+            observe(TRUTH / 50),
+            np.nan * TRUTH,
+        ],
+        ids=["zeros", "shutter closed", "room light", "dim", "lost"],
     )
     def test_a_poor_first_time_point_does_not_set_the_settings(self, first):
-        good = observe(self.TRUTH)
+        good = observe(self.TRUTH).astype(first.dtype)
         alone = nsd.deconvolve(good, PSF, method="sgp")
         with warnings.catch_warnings(action="ignore"):
             series = nsd.deconvolve(np.stack([first, good]), PSF, axes="TZYX", method="sgp")

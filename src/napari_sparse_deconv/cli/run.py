@@ -198,8 +198,9 @@ def _models(
     models = []
     for channel in range(image.channel_count):
         saved = recipe.for_channel(channel, image.channel_count).psf
-        usual = saved.model if saved else model_for(image.optics).model_fields["model"].default
-        model = name or usual
+        suits = saved is not None and given.keys() <= type(saved).model_fields.keys()
+        usual = type(saved) if saved and suits else model_for(image.optics)
+        model = name or usual.model_fields["model"].default
         fields = PSF_MODELS[model].model_fields if model in PSF_MODELS else {}
         known = optical_settings(image.optics, channel) | dict(saved or {})
         values = {key: value for key, value in known.items() if key in fields}

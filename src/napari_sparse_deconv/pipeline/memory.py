@@ -1,5 +1,6 @@
 """How much memory a run may take."""
 
+import ctypes
 import math
 import re
 import sys
@@ -40,6 +41,7 @@ def spare_bytes(budget: int | None) -> int:
     if budget is None:
         share = max(_SHARE_OF_FREE * free_bytes(), _LEAST_SPARE)
         return int(2 ** (math.floor(4 * math.log2(share)) / 4))
+    _release_freed()
     held = psutil.Process().memory_info().rss
     loaded = held if "numba" in sys.modules else held + _COMPILER
     idle = max(_BARE_PROCESS, _GRAIN * math.ceil(loaded / _GRAIN))
@@ -80,3 +82,9 @@ def room_in_control_groups(membership: str, root: Path) -> list[int]:
                 usage = re.findall(rf"^{used} (\d+)", (folder / "memory.stat").read_text(), re.M)
                 rooms.append(int((folder / f"memory.{limit}").read_text()) - int(usage[0]))
     return rooms
+
+
+def _release_freed() -> None:
+    """glibc holds on to what an earlier run freed, which would count against the next."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

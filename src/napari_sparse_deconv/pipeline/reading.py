@@ -5,23 +5,27 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from napari_sparse_deconv.estimators.method import Searching
-from napari_sparse_deconv.image.errors import doubts_to
+from napari_sparse_deconv.image.errors import doubts_to, warn
 from napari_sparse_deconv.image.image import Array, Image, Index
 from napari_sparse_deconv.io.recipe import ChannelRecipe
 from napari_sparse_deconv.io.tile_store import TileStore
 from napari_sparse_deconv.pipeline.layout import Layout
 from napari_sparse_deconv.pipeline.parts import Part
 from napari_sparse_deconv.pipeline.survey import Survey, blocks, survey
-from napari_sparse_deconv.pipeline.task import Task, Whole, pose_tile
+from napari_sparse_deconv.pipeline.task import Task, Whole, is_void, pose_tile
 from napari_sparse_deconv.pipeline.tiling import Box
 from napari_sparse_deconv.pipeline.volume import voxel_sides
 
 _TOKEN_SAMPLE = 2**12
 
 
-def whole_tasks(image: Image, parts: list[Part], layout: Layout) -> Iterator[Task]:
+def whole_tasks(image: Image, parts: list[Part], layout: Layout, is_series: bool) -> Iterator[Task]:
     for part in parts:
-        yield Task(part, image.volume(part.region), layout.kernel, voxel_sides(image))
+        counts, whole = image.volume(part.region), None
+        if is_series and is_void(counts):  # one lost time point must not cost the others
+            warn(f"{counts.size} voxels are NaN or infinite. They are left out.")
+            whole = Whole(saturation=None)
+        yield Task(part, counts, layout.kernel, voxel_sides(image), whole)
 
 
 def tile_tasks(
@@ -39,7 +43,7 @@ def tile_tasks(
     """
     volume, shape, voxels = parts[0].volume, layout.tiling.tile_shape, layout.block_voxels
     found = found or (yield from survey(image, volume, voxels, _TOKEN_SAMPLE))
-    found.check()
+    found.warn_of_left_out()
     waiting = [] if isinstance(image.data, np.ndarray) else parts
     level = yield from mean_level(image, volume, settings, found, voxels, store, waiting)
     whole = Whole(found.saturation, level)

@@ -10,7 +10,6 @@ from typing import TypeAlias
 import numpy as np
 
 from napari_sparse_deconv.estimators.method import Searching
-from napari_sparse_deconv.image.camera import Camera
 from napari_sparse_deconv.image.errors import doubts_to, warn
 from napari_sparse_deconv.io.recipe import ChannelRecipe
 from napari_sparse_deconv.io.tile_store import TileStore
@@ -23,7 +22,7 @@ from napari_sparse_deconv.pipeline.memory import spare_bytes, worker_spare_bytes
 from napari_sparse_deconv.pipeline.parts import Part, channel_prefix, parts_of
 from napari_sparse_deconv.pipeline.reading import tile_tasks, whole_tasks
 from napari_sparse_deconv.pipeline.results import Result, Step
-from napari_sparse_deconv.pipeline.shared import Shared, share
+from napari_sparse_deconv.pipeline.shared import Shared, for_all_parts, share
 from napari_sparse_deconv.pipeline.task import Executor, Progress, Task, Tasks, run_here
 
 Events: TypeAlias = Generator[Step | Searching, None, None]
@@ -95,8 +94,10 @@ class _Run:
             for checkpoint, entry in zip(self._checkpoints, self._entries, strict=True)
         ]
         tilings = [layout.tiling for layout in self._layouts]
-        volumes = math.prod(job.image.shape) // math.prod(job.image.volume_shape) // len(tilings)
-        self._total, self._done = volumes * sum(tiling.count for tiling in tilings), 0
+        self._volumes = (
+            math.prod(job.image.shape) // math.prod(job.image.volume_shape) // len(tilings)
+        )
+        self._total, self._done = self._volumes * sum(tiling.count for tiling in tilings), 0
         self._room = spare - 4 * math.prod(job.image.shape)  # once the whole result is held
         fits = all(not each.is_tiled and each.needed <= self._room for each in self._layouts)
         self._store = None
@@ -154,23 +155,23 @@ class _Run:
                 found = shared.survey if shared and shared.volume == parts[0].volume else None
                 yield from tile_tasks(self._image, parts, layout, settings, self._store, found)
             else:
-                yield from whole_tasks(self._image, parts, layout)
+                yield from whole_tasks(self._image, parts, layout, self._volumes > 1)
 
     def _restore(
         self, channel: int, tasks: Tasks, settings: ChannelRecipe, *, is_first: bool
     ) -> Events:
         layout = self._layouts[channel]
-        camera = {
-            name: settings.origins[name] for name in Camera.model_fields & settings.origins.keys()
-        }
+        is_shared = self._volumes > 1 or layout.is_tiled
         for progress in self._execute(tasks, settings):
             if isinstance(progress, Searching):
                 yield progress
                 continue
             if not progress.is_finished:
                 if is_first:
-                    origins = progress.settings.origins | camera
-                    self._entries[channel] = progress.settings.replace(origins=origins)
+                    chosen = progress.settings
+                    self._entries[channel] = (
+                        for_all_parts(settings, chosen) if is_shared else chosen
+                    )
                 self._canvas.show(progress.part, progress.volume)
                 yield self._step(channel, progress, settings.iterations)
                 continue

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_sparse_deconv.estimators.method import Searching
+from napari_sparse_deconv.estimators.stopping import RunToEnd
 from napari_sparse_deconv.image.camera import Camera, estimate_camera
-from napari_sparse_deconv.image.errors import doubts_to
+from napari_sparse_deconv.image.errors import InputError, doubts_to
 from napari_sparse_deconv.image.image import Array, Image, Index
 from napari_sparse_deconv.image.validity import valid_voxels
 from napari_sparse_deconv.io.recipe import ChannelRecipe
@@ -48,12 +49,13 @@ def share(
     surveys = []
     for number in spread:
         surveys.append((yield from survey(image, volumes[number], block_voxels, sample_voxels)))
-    best = max(surveys, key=lambda found: found.contrast)
+    best = max(surveys, key=lambda found: (found.contrast, not found.is_void))
     volume = volumes[spread[surveys.index(best)]]
     given = {name: getattr(settings, name) for name in Camera.model_fields}
     yield Searching("Measuring the noise")
+    if best.is_void:
+        raise InputError("Every voxel is NaN or infinite. Check the image.", "image")
     with doubts_to(lambda message: None):  # each volume is checked when its turn comes
-        best.check()
         if is_tiled:
             # A small specimen in a large field may slip through the sample, and the gain with it.
             bright = read_box(image, volume, best.brightest_box(image.volume_shape))
@@ -70,6 +72,18 @@ def share(
     origins = {name: "estimated" if value is None else "given" for name, value in given.items()}
     return Shared(
         settings.replace(**dict(camera), origins=settings.origins | origins), volume, best
+    )
+
+
+def for_all_parts(asked: ChannelRecipe, chosen: ChannelRecipe) -> ChannelRecipe:
+    """The settings of a channel, from those of `share` and what its first part made of them."""
+    origins = chosen.origins | {name: asked.origins[name] for name in Camera.model_fields}
+    # A part that happened to end by itself says nothing of how long the others need.
+    is_counted = asked.iterations is None and not isinstance(
+        chosen.method.stopping_rule(), RunToEnd
+    )
+    return chosen.replace(
+        iterations=chosen.iterations if is_counted else asked.iterations, origins=origins
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_sparse_deconv.estimators.method import Searching
-from napari_sparse_deconv.image.errors import InputError, warn
+from napari_sparse_deconv.image.errors import warn
 from napari_sparse_deconv.image.image import Array, Image, Index, Shape
 from napari_sparse_deconv.image.validity import saturation_level
 from napari_sparse_deconv.pipeline.parts import read_box
@@ -43,9 +43,14 @@ class Survey:
     saturation: float | None
 
     @property
+    def is_void(self) -> bool:
+        """Whether no voxel carries a measurement."""
+        return bool(np.isnan(self.light).all())
+
+    @property
     def contrast(self) -> float:
         """Next to nothing for a blank volume, however bright."""
-        return 0.0 if np.isnan(self.light).all() else float(np.nanstd(self.light))
+        return 0.0 if self.is_void else float(np.nanstd(self.light))
 
     def most_light_in(self, box: Box) -> float:
         """The mean counts in a box's busiest spot, which is where methods try their settings."""
@@ -62,10 +67,7 @@ class Survey:
         starts = np.clip(np.add(cell, 0.5) * self.cell - sides / 2, 0, shape - sides).astype(int)
         return tuple(map(slice, starts.tolist(), (starts + sides).tolist()))
 
-    def check(self) -> None:
-        """Refuse a volume with no measurement, and count the voxels that are left out."""
-        if np.isnan(self.light).all():
-            raise InputError("Every voxel is NaN or infinite. Check the image.", "image")
+    def warn_of_left_out(self) -> None:
         if self.missing:
             warn(f"{self.missing} voxels are NaN or infinite. They are left out.")
         if self.saturation is not None:

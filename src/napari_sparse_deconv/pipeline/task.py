@@ -1,6 +1,5 @@
 """One part's counts with all that it takes to restore them, here or on another machine."""
 
-import gc
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol, TypeAlias
@@ -44,7 +43,7 @@ class Progress:
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`whole` is None unless the counts are a tile."""
+    """`whole` is None where the counts are a volume that can speak for itself."""
 
     part: Part
     counts: Array
@@ -54,8 +53,6 @@ class Task:
 
     def run(self, settings: ChannelRecipe) -> Iterator[Progress | Searching]:
         yield Searching("Measuring the noise")
-        if self.whole is not None:
-            gc.collect()  # the arrays of the tile before may hang in cycles
         if self.whole is None:
             problem, camera = pose(self.counts, self.kernel, self.sides, settings)
         else:
@@ -69,11 +66,15 @@ class Task:
         yield replace(last, is_finished=True)
 
 
+def is_void(counts: Array) -> bool:
+    return counts.dtype.kind == "f" and not np.isfinite(counts).any()
+
+
 def pose_tile(
     counts: Array, kernel: Array, sides: Spacing, settings: ChannelRecipe, whole: Whole
 ) -> tuple[Problem, Camera]:
     """As `pose`, for settings whose camera is filled in."""
-    if counts.dtype.kind == "f" and not np.isfinite(counts).any():
+    if is_void(counts):
         counts = np.full_like(counts, settings.background)
     doubts: list[str] = []
     with doubts_to(doubts.append):
