@@ -63,9 +63,9 @@ def test_the_slider_reuses_the_operator_the_survey_and_the_last_result(monkeypat
     preview, region = Preview(image), region_around(image, {}, SMALL)
     entry = plan(image, PSF).recipe.channels[0]
     cold = settled(preview, entry, region)
-    monkeypatch.setattr(previewing, "pose", None)
+    monkeypatch.setattr(previewing, "pilot_problem", None)
     warm = list(preview.glimpses(entry.replace(method=nsd.Auto(sharpness=0.2)), region))
-    assert warm[0].frame.problem.blur is cold[0].frame.problem.blur
+    assert warm[0].frame.problem.memo is cold[0].frame.problem.memo
     assert distance(warm[0].patch, warm[-1].patch) < distance(cold[0].patch, cold[-1].patch) / 4
 
 

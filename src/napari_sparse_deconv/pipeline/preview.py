@@ -3,13 +3,14 @@
 import math
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from napari_sparse_deconv.estimators.auto import Auto
-from napari_sparse_deconv.estimators.method import Method, Searching
+from napari_sparse_deconv.estimators.method import Iterate, Method, Searching
 from napari_sparse_deconv.estimators.problem import Problem
+from napari_sparse_deconv.estimators.spectral import SpectralFilter
 from napari_sparse_deconv.estimators.stopping import Discrepancy, RunToEnd
 from napari_sparse_deconv.image.camera import Camera
 from napari_sparse_deconv.image.errors import doubts_to
@@ -22,6 +23,7 @@ from napari_sparse_deconv.psf.kernel import kernel_for, psf_for_channel
 
 REGION_SIDES = {"Z": 32, "Y": 128, "X": 128}
 _CONTEXT = {"Z": 8, "Y": 16, "X": 16}  # voxels solved on each side of a region, but not shown
+_BLOCK = 4  # solvers bin voxels by up to this many, and the region's bins must be the whole's
 _FIRST_LOOK = 4  # iterations shown while the whole image's choices are out of date
 
 
@@ -32,6 +34,9 @@ class Glimpse:
     patch: Array
     region: Index
     frame: Frame
+
+
+Glimpses: TypeAlias = Generator[Glimpse | Searching, None, None]
 
 
 @dataclass
@@ -83,21 +88,43 @@ class Preview:
         self.image = image
         self._whole: _Whole | None = None
         self._part: tuple[object, Problem] | None = None
-        self._last: tuple[Index, object, Frame] | None = None
+        self._last: Glimpse | None = None
 
-    def glimpses(
-        self, entry: ChannelRecipe, region: Index
-    ) -> Generator[Glimpse | Searching, None, None]:
-        """The iterates of a region, until it has settled."""
+    def glimpses(self, entry: ChannelRecipe, region: Index) -> Glimpses:
+        """The iterates of a region, from the last result if there is one, until it has settled."""
+        for item in self._warm_then_afresh(entry, region):
+            if isinstance(item, Glimpse) and _converges(entry):
+                self._last = item
+            yield item
+
+    def _warm_then_afresh(self, entry: ChannelRecipe, region: Index) -> Glimpses:
+        """A run stops short of the exact minimum, at a place that depends on its start.
+
+        So after a warm start the region is solved once more out of sight, as a run would.
+        """
         whole, key = self._whole, self._key(entry, region)
         is_stale = whole is not None and whole.key != key and whole.key[0] == key[0]
         if whole is not None and is_stale and (method := self.known(entry.method)):
             given = {name: getattr(entry, name) for name in Camera.model_fields}
             camera = whole.camera.replace(**{n: v for n, v in given.items() if v is not None})
-            yield from _first_look(self._solve(entry, method, camera, whole, region))
+            yield from _first_look(self._solve(entry, method, camera, region, warm=True))
         method = yield from self.pinned(entry, region)
         assert self._whole is not None
-        yield from self._solve(entry, method, self._whole.camera, self._whole, region)
+        if not (self._last and self._last.region == region and _converges(entry)):
+            yield from self.afresh(entry, region)
+            return
+        yield from self._solve(entry, method, self._whole.camera, region, warm=True)
+        for item in self.afresh(entry, region):
+            yield Searching("Refining")
+            if isinstance(item, Glimpse):
+                last = item
+        yield last
+
+    def afresh(self, entry: ChannelRecipe, region: Index) -> Glimpses:
+        """The iterates of a region, from where a run would start."""
+        method = yield from self.pinned(entry, region)
+        assert self._whole is not None
+        yield from self._solve(entry, method, self._whole.camera, region, warm=False)
 
     def pinned(self, entry: ChannelRecipe, region: Index) -> Generator[Searching, None, Method]:
         """The method with the choices that it makes on the whole image."""
@@ -106,14 +133,14 @@ class Preview:
             channel = channel_at(self.image, region)
             whole = _Whole(key, *(yield from pilot_problem(self.image, channel, entry)))
         if repr(neutral := _neutral(entry.method)) not in whole.pinned:
-            whole.pinned[repr(neutral)] = yield from neutral.pinned(whole.problem)
+            whole.pinned[repr(neutral)] = yield from _pin(neutral, whole.problem)
         self._whole = whole
         return self.known(entry.method) or entry.method
 
     def known(self, method: Method) -> Method | None:
         """What `pinned` last gave for this method."""
-        pinned = self._whole and self._whole.pinned.get(repr(_neutral(method)))
-        if pinned is not None and isinstance(method, Auto) and hasattr(method, "sharpened"):
+        pinned = self._whole.pinned.get(repr(_neutral(method))) if self._whole else None
+        if pinned is not None and isinstance(method, Auto):
             return method.sharpened(pinned)
         return pinned
 
@@ -128,8 +155,10 @@ class Preview:
         return kernel_across(entry, counts, self.image)
 
     def _solve(
-        self, entry: ChannelRecipe, method: Method, camera: Camera, whole: _Whole, region: Index
-    ) -> Generator[Glimpse | Searching, None, None]:
+        self, entry: ChannelRecipe, method: Method, camera: Camera, region: Index, *, warm: bool
+    ) -> Glimpses:
+        whole = self._whole
+        assert whole is not None
         settings = entry.replace(method=method, **dict(camera))
         wider, inner = _with_context(self.image, region)
         level = whole.problem.level * (whole.camera.gain / camera.gain)
@@ -142,26 +171,36 @@ class Preview:
                     counts, kernel, whole.problem.sides, settings, Whole(None, level)
                 )
             self._part = key, problem
-        converges = _converges(settings)
-        problem = self._part[1].started_from(
-            self._start(region, key, camera) if converges else None
+        start: Any = (
+            self._start(region, self._part[1], camera) if warm and _converges(settings) else None
         )
+        problem = self._part[1].started_from(start)
         self._part = key, problem
         for frame in solve(problem, camera, settings):
             if isinstance(frame, Searching):
                 yield frame
                 continue
-            if converges:
-                self._last = region, key, frame
             patch = self.image.from_volume(frame.volume)[inner]
             yield Glimpse(keeping_axes(patch, region), region, frame)
 
-    def _start(self, region: Index, key: object, camera: Camera) -> Any:
+    def _start(self, region: Index, problem: Problem, camera: Camera) -> Array | None:
         """The last result, with its margin if the problem is still the same."""
-        if self._last is None or self._last[0] != region:
+        if self._last is None or self._last.region != region:
             return None
-        _, last_key, frame = self._last
-        return frame.estimate if last_key == key else frame.volume / np.float32(camera.gain)
+        frame = self._last.frame
+        is_same = frame.problem.photons is problem.photons
+        return frame.estimate if is_same else frame.volume / np.float32(camera.gain)
+
+
+def _pin(method: Method, problem: Problem) -> Generator[Searching, None, Method]:
+    """A filter chooses its strength within its one step."""
+    method = yield from method.pinned(problem)
+    if isinstance(method, SpectralFilter) and method.strength is None:
+        for step in method.steps(problem):
+            if isinstance(step, Iterate):
+                return step.method
+            yield step
+    return method
 
 
 def _first_look(items: Iterator[Glimpse | Searching]) -> Iterator[Glimpse | Searching]:
@@ -177,7 +216,7 @@ def _with_context(image: Image, region: Index) -> tuple[Index, tuple[slice, ...]
     inner = []
     for axis, at, size in zip(image.axes, region, image.shape, strict=True):
         if isinstance(at, slice):
-            start = max(at.start - _CONTEXT[axis], 0)
+            start = max(at.start - _CONTEXT[axis], 0) // _BLOCK * _BLOCK
             inner.append(slice(at.start - start, at.stop - start))
             at = slice(start, min(at.stop + _CONTEXT[axis], size))
         wider.append(at)

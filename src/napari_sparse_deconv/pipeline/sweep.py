@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_sparse_deconv.estimators.auto import Auto
 from napari_sparse_deconv.estimators.stopping import Discrepancy
-from napari_sparse_deconv.estimators.table import METHODS
+from napari_sparse_deconv.estimators.table import METHODS, as_method
 from napari_sparse_deconv.image.errors import InputError, warn
 from napari_sparse_deconv.image.image import Array, Index
 from napari_sparse_deconv.io.recipe import ChannelRecipe
@@ -45,7 +45,7 @@ def sweep(
     for number, candidate in enumerate(candidates, 1):
         activity = f"Trying {number} of {len(candidates)}: {candidate.label}"
         try:
-            for glimpse in preview.glimpses(candidate.entry, region):
+            for glimpse in preview.afresh(candidate.entry, region):
                 if isinstance(glimpse, Glimpse):
                     patch = glimpse.patch[np.newaxis]
                 yield Sweep(done, patches, activity)
@@ -61,7 +61,9 @@ def sweep(
 
 def _methods(entry: ChannelRecipe) -> list[Candidate]:
     own = entry.method
-    others = (m() for m in METHODS.values() if m.specimen == own.specimen and m is not type(own))
+    others = (
+        as_method(n) for n, m in METHODS.items() if m.specimen == own.specimen and n != own.name
+    )
     entries = (entry, *(entry.replace(method=method, iterations=None) for method in others))
     return [Candidate(each.method.title, each) for each in entries]
 

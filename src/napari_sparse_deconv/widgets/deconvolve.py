@@ -110,9 +110,7 @@ class DeconvolveDock(Dock):
 
     def use_recipe(self, recipe: Recipe) -> None:
         """Show a recipe. Its voxel size serves only where the image has none."""
-        entries = recipe.channels
-        if self._channel_count() == 1 and self.psf.file_channel in range(len(entries)):
-            entries = (entries[self.psf.file_channel or 0],)
+        entries = self.psf.of_own_channel(recipe.channels, self._channel_count())
         if models := [entry.psf for entry in entries if entry.psf is not None]:
             self.psf.fill(models)
         for axis, side in recipe.spacing.items():
@@ -261,7 +259,7 @@ class DeconvolveDock(Dock):
         self._channel_field.native.setHidden(len(self.channel.choices) == 1)
         if (image := self.source.found) is not None:
             origin = origin_of(self.source.layer)
-            self.psf.file_channel = origin and origin.channel
+            self.psf.file_channel = origin.channel if origin else None
             self.psf.suggest(image.optics, self._channel() or 0, self._channel_count())
         self.preview.follow_image()
 

@@ -219,7 +219,7 @@ class Overlay:
         """For several such arrays, stacked along a new first axis."""
         old = self._placement
         first = {"scale": 1.0, "translate": 0.0, "units": "pixel", "axis_labels": label}
-        new = {name: (value, *old[name]) for name, value in first.items()}
+        new: dict[str, Any] = {name: (value, *old[name]) for name, value in first.items()}
         for name in ("rotate", "affine"):
             new[name] = np.pad(old[name], (1, 0))
             new[name][0, 0] = 1

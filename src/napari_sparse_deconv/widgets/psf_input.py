@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import napari
 from magicgui.widgets import CheckBox, ComboBox, Container, FileEdit
@@ -25,6 +25,8 @@ from napari_sparse_deconv.widgets.forms import Field, Sentence, SettingsForm, ro
 from napari_sparse_deconv.widgets.image_input import LayerChoice
 from napari_sparse_deconv.widgets.layers import image_of
 from napari_sparse_deconv.widgets.shared import SharedInput
+
+Item = TypeVar("Item")
 
 FROM_LAYER, FROM_FILE, HANDED_OVER = "Measured, from a layer", "From a file", "Calibrated"
 # Each choice's form, and what builds the model from the form's values.
@@ -145,8 +147,7 @@ class PsfInput(SharedInput):
         """Show a recipe's PSFs, one for all channels or one for each, to be edited if possible."""
         with self.changing():
             self.separate.value = False
-            if self._channel_count == 1 and self.file_channel in range(len(models)):
-                models = [models[self.file_channel or 0]]
+            models = self.of_own_channel(models, self._channel_count)
             if all(model == models[0] for model in models):
                 self._show(_choice_for(models[0]))
             elif len(models) == self._channel_count:
@@ -171,10 +172,11 @@ class PsfInput(SharedInput):
         choices = self._choices | {self._shown_channel: self._choice()}
         if len(choices) == 1 or len(choices) != image.channel_count:
             psf = self._build(choices[self._shown_channel], image, self._stated())
-            is_one_layer = image.channel_count == 1 and self.file_channel is not None
-            if is_one_layer and isinstance(psf, list | tuple) and self.file_channel < len(psf):
-                return psf[self.file_channel]
-            return psf
+            return (
+                self.of_own_channel(psf, image.channel_count)
+                if isinstance(psf, list | tuple)
+                else psf
+            )
         psfs = []
         for number in range(image.channel_count) if channel is None else [channel]:
             try:
@@ -184,6 +186,12 @@ class PsfInput(SharedInput):
                 raise
             psfs.append(psf[number % len(psf)] if isinstance(psf, list | tuple) else psf)
         return psfs
+
+    def of_own_channel(self, each: Sequence[Item], channel_count: int) -> Sequence[Item]:
+        """Of one item for each of a file's channels, that of the layer, if it holds only one."""
+        if channel_count == 1 and self.file_channel is not None and self.file_channel < len(each):
+            return [each[self.file_channel]]
+        return each
 
     def is_from_file(self, image: Image) -> bool:
         """Whether the form says just what the image's own optics do."""

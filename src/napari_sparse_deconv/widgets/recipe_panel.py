@@ -14,6 +14,7 @@ from napari_sparse_deconv.io.recipe_file import read_recipe, write_recipe
 from napari_sparse_deconv.widgets.dock import PLUGIN, Dock
 from napari_sparse_deconv.widgets.forms import Sentence, button, row
 from napari_sparse_deconv.widgets.layers import origin_of, recipe_of
+from napari_sparse_deconv.widgets.save_dialog import ask_to_save
 
 
 class RecipePanel(Container):
@@ -57,12 +58,8 @@ class RecipePanel(Container):
 
     def _ask_to_save(self) -> None:
         self._recipe()  # a fault in the form should come before the dialog
-        title, kind = "Save the recipe", "Recipe (*.json)"
-        if text := QFileDialog.getSaveFileName(self.native, title, "recipe.json", kind)[0]:
-            path = Path(text)
-            self.save(
-                path if path.suffix else path.with_suffix(".json"), overwrite=bool(path.suffix)
-            )
+        if chosen := ask_to_save(self, "recipe.json", {".json": "Recipe"}):
+            self.save(chosen[0], overwrite=chosen[1])
 
     def _ask_to_load(self) -> None:
         if text := QFileDialog.getOpenFileName(self.native, "Load a recipe or a result")[0]:

@@ -51,7 +51,9 @@ class RegionInput(Field):
                 if axis in "YX":
                     centre[axis] = (low + high) / 2
                     sides[axis] = min(max(round(high - low), 8), _LONGEST_SIDE)
-        region = dict(zip(image.axes, region_around(image, centre, sides), strict=True))
+        region: dict[str, Any] = dict(
+            zip(image.axes, region_around(image, centre, sides), strict=True)
+        )
         # Stepping through the planes that are already restored must not start again.
         planes, new = self._last.get("Z"), region.get("Z")
         if planes and new and planes.start <= round(centre.get("Z", -1)) < planes.stop:

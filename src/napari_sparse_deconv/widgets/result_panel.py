@@ -7,7 +7,7 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, Container
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication, QFileDialog
+from qtpy.QtWidgets import QApplication
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.io.recipe import Recipe
@@ -20,10 +20,11 @@ from napari_sparse_deconv.widgets.compare import ComparePanel
 from napari_sparse_deconv.widgets.dock import Dock
 from napari_sparse_deconv.widgets.forms import Field, Sentence, button, column, listen, row
 from napari_sparse_deconv.widgets.layers import LiveLayer, as_aid, as_sliceable, slider_position
+from napari_sparse_deconv.widgets.save_dialog import ask_to_save
 from napari_sparse_deconv.widgets.target import Target
 from napari_sparse_deconv.widgets.worker import Outcome
 
-_FORMATS = "OME-TIFF (*.ome.tif);;ImageJ TIFF (*.tif);;OME-Zarr (*.ome.zarr)"
+_FORMATS = {".ome.tif": "OME-TIFF", ".tif": "ImageJ TIFF", ".ome.zarr": "OME-Zarr"}
 _RESIDUAL_RANGE = 4.0  # noise deviations
 
 
@@ -112,7 +113,7 @@ class ResultPanel(Container):
         if (finished := self.finished) is None:
             raise InputError("There is no result to save. Press Run first.")
         origin = finished.target.origin
-        for used in filter(None, (origin and origin.path, finished.target.psf_path)):
+        for used in filter(None, (origin.path if origin else None, finished.target.psf_path)):
             if path.exists() and used.exists() and path.samefile(used):
                 raise InputError(f"{path} is an input, which is never overwritten.")
 
@@ -128,14 +129,8 @@ class ResultPanel(Container):
         origin = self.finished.target.origin
         name = self.finished.target.source.name.replace("/", "_") + "_restored.ome.tif"
         suggestion = (origin.path.parent if origin else Path.home()) / name
-        text, kind = QFileDialog.getSaveFileName(self.native, "Save", str(suggestion), _FORMATS)
-        if text:
-            # The dialog has asked about overwriting only the name as it was typed.
-            has_ending = text.lower().endswith((".tif", ".tiff", ".zarr"))
-            ending = "" if has_ending else kind.partition("*")[2].rstrip(")") or ".ome.tif"
-            self._dock.attempt(
-                lambda: self.save(Path(text + ending), overwrite=has_ending), keep=True
-            )
+        if chosen := ask_to_save(self, str(suggestion), _FORMATS):
+            self._dock.attempt(lambda: self.save(chosen[0], overwrite=chosen[1]), keep=True)
 
     def _copy_paragraph(self) -> None:
         assert self.finished is not None

@@ -1,0 +1,52 @@
+"""From the sample beads to a saved file, as someone who types nothing would go."""
+
+import numpy as np
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QAbstractButton, QFileDialog, QScrollArea, QTabBar
+
+import napari_sparse_deconv as nsd
+from napari_sparse_deconv.widgets.deconvolve import DeconvolveDock
+
+
+def test_from_beads_to_a_psf_a_result_its_error_bars_and_a_file(
+    viewer, open_dock, qtbot, monkeypatch, tmp_path
+):
+    def click(dock, text):
+        buttons = dock.native.findChildren(QAbstractButton)
+        (button,) = (b for b in buttons if text in b.text() and b.isVisible())
+        dock.native.findChild(QScrollArea).ensureWidgetVisible(button)
+        qtbot.waitUntil(lambda: not button.visibleRegion().isEmpty())
+        assert button.isEnabled()
+        qtbot.mouseClick(button, Qt.MouseButton.LeftButton)
+        qtbot.waitUntil(lambda: not any(r.is_running for r in dock.runners), timeout=600_000)
+        assert not dock.fault.value
+
+    viewer.open_sample("napari-sparse-deconv", "beads")
+    calibrate = open_dock("Calibrate PSF")
+    click(calibrate, "Run")
+    (raw,) = viewer.open_sample("napari-sparse-deconv", "spots")
+    click(calibrate, "Use in Deconvolve")
+
+    deconvolve = DeconvolveDock.of(viewer)
+    assert deconvolve.source.layer is raw
+    click(deconvolve, "Run")
+    restored = viewer.layers["Simulated spots restored"]
+    assert restored.data.max() > 3 * raw.data.max()
+
+    uncertainty = open_dock("Uncertainty")
+    click(uncertainty, "Run")
+    spread = next(layer for layer in viewer.layers if "spots std" in layer.name).data
+    assert spread.shape == raw.data.shape
+    assert spread.flat[restored.data.argmax()] > 5 * np.median(spread) > 0
+
+    path = tmp_path / "restored.ome.tif"
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(path), ""))
+    bar = next(bar for bar in deconvolve.native.window().findChildren(QTabBar) if bar.isVisible())
+    tab = next(n for n in range(bar.count()) if bar.tabText(n).startswith("Deconvolve"))
+    qtbot.mouseClick(bar, Qt.MouseButton.LeftButton, pos=bar.tabRect(tab).center())
+    click(deconvolve, "Result: save")
+    click(deconvolve, "Save result")
+    saved = nsd.read_image(path)
+    np.testing.assert_array_equal(saved.data, restored.data)
+    assert saved.spacing == {"Z": 0.25, "Y": 0.1, "X": 0.1}
+    assert nsd.read_recipe(path).channels[0].psf == calibrate.fits[0].psf
