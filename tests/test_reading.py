@@ -108,6 +108,14 @@ class TestRealFiles:
         assert (facts["scene"], facts["scenes"]) == (1, ["Scene 0", "Scene 1"])
         assert "no scene or position 2: it has 2" in cli("info", path, "--scene", 2).stderr
 
+    def test_a_run_needs_nothing_but_the_file(self, real_data, tmp_path, cli):
+        source, out = real_data / "nikon_tzcyx.nd2", tmp_path / "out.ome.tif"
+        assert cli("run", source, "-o", out, "--method", "sgp", "--iterations", 1).returncode == 0
+        raw, restored = nsd.read_image(source), nsd.read_image(out)
+        for fact in ("axes", "shape", "spacing", "optics", "channel_names"):
+            assert getattr(restored, fact) == getattr(raw, fact)
+        assert [entry.psf.wavelength_nm for entry in nsd.read_recipe(out).channels] == [525, 700]
+
     def test_positions(self, real_data, either_way):
         path = real_data / "micromanager_2pos.ome.tif"
         check(nsd.read_image(path, scene=1), tifffile.imread(path)[:, 1], "TYX")

@@ -56,6 +56,22 @@ def test_a_vendors_file_is_opened_lazily_and_saved_whole(viewer, lif, tmp_path, 
         layer.save(str(source), plugin=PLUGIN)
 
 
+def test_a_lazy_layer_is_restored_and_saved_with_its_recipe(
+    viewer, open_dock, press_run, lif, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(lazy, "EAGER_BYTES", 0)
+    source = viewer.open(lif, plugin=None)[1]
+    source.translate = (1, 2, 3)
+    dock = open_dock("Deconvolve")
+    dock.source.choice.value = source
+    press_run(dock)
+    result = viewer.layers[-1]
+    np.testing.assert_allclose(result.extent.world, source.extent.world)
+    result.save(str(saved := tmp_path / "restored.ome.tif"))
+    np.testing.assert_array_equal(nsd.read_image(saved).data, result.data)
+    assert nsd.read_recipe(saved).channels[0].psf.wavelength_nm == 640
+
+
 @pytest.mark.filterwarnings("ignore::napari_sparse_deconv.InputWarning")
 @pytest.mark.parametrize(
     ("name", "count", "scale"),

@@ -122,7 +122,7 @@ def _walk_pages(path: Path) -> bool:
                 [tags] = take(count)
                 entries = file.read(min(tags, 4096) * struct.calcsize(order + tag))
                 for code, kind, length, at in struct.iter_unpack(order + tag, entries):
-                    # tifffile would drop it, and with it the difference between channels and planes.
+                    # tifffile would drop it, and channels would pass for planes.
                     if code == _DESCRIPTION and length > 8 and at + length > size:
                         raise ValueError("it is truncated: its description runs past its end")
                     if (claimed := length * _BYTES_OF_TAG_TYPE.get(kind, 1)) <= size:
