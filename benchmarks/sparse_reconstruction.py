@@ -136,7 +136,7 @@ def digits(value, count=3):
 
 
 def cell(mean, error):
-    return f"{mean:.0f}" if error == 0 else f"{digits(mean)} ± {digits(error, 1)}"
+    return f"{round(mean, 2):g}" if error < 1e-9 else f"{digits(mean)} ± {digits(error, 1)}"
 
 
 def print_row(*cells, is_header=False):

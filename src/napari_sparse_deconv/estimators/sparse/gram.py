@@ -24,6 +24,11 @@ class TooDenseError(Exception):
     """So many points overlap that the specimen cannot be called sparse."""
 
 
+def most_pairs(voxels: int) -> int:
+    """How many overlapping pairs a working set may hold, in an image of this size."""
+    return int(min(_PAIRS_AT_LEAST + _PAIRS_PER_VOXEL * voxels, _PAIRS_AT_MOST))
+
+
 @dataclass(frozen=True)
 class Columns:
     """The columns of some voxels.
@@ -125,7 +130,7 @@ class Gram:
         system = self.columns.system
         new = Columns.at(system, voxels)
         pairs = self.matrix.nnz + 2 * new.count_overlaps(self.columns) + new.count_overlaps(new)
-        if pairs > min(_PAIRS_AT_LEAST + _PAIRS_PER_VOXEL * system.count, _PAIRS_AT_MOST):
+        if pairs > most_pairs(system.count):
             raise TooDenseError
         across = new.overlaps(self.columns)
         blocks = [[self.matrix, across.T.tocsr()], [across, new.overlaps(new).tocsr()]]

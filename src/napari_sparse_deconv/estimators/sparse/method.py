@@ -1,13 +1,19 @@
 """What the sparse methods share."""
 
+import math
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
 from napari_sparse_deconv.estimators.method import Curve, Iterate, Method
 from napari_sparse_deconv.estimators.problem import Problem
+from napari_sparse_deconv.estimators.sparse.gram import most_pairs
 from napari_sparse_deconv.estimators.sparse.system import System
 from napari_sparse_deconv.estimators.sparse.thresholding import LOWEST_THRESHOLD, Solution
+from napari_sparse_deconv.image.image import Array, Shape
+from napari_sparse_deconv.operators.blur import extended_grid, trimmed
+
+_BYTES_PER_PAIR = 40  # the Gram matrix, and its copies while it grows
 
 THRESHOLD = Field(
     ge=LOWEST_THRESHOLD,
@@ -42,6 +48,10 @@ class SparseMethod(Method):
         description="Fit a smooth correction to the background along with the points. "
         "Untick it to use the background exactly as given or estimated.",
     )
+
+    def working_bytes(self, shape: Shape, kernel: Array) -> int:
+        grid, voxels = math.prod(extended_grid(trimmed(kernel), shape)), math.prod(shape)
+        return 4 * (12 * grid + 8 * voxels) + _BYTES_PER_PAIR * most_pairs(voxels)
 
     def _system(self, problem: Problem) -> System:
         return System(problem, self.signed, self.fit_background)
