@@ -5,7 +5,7 @@
     python benchmarks/uncertainty.py planes    # coverage on scenes.plane()
     python benchmarks/uncertainty.py volumes   # coverage on the four 3-D scenes
 
-`--shape 32,128,128` shrinks the 3-D scenes, and `--seed` picks others.
+`--shape 32,128,128` and `--samples 8` shorten the 3-D runs, and `--seed` picks other scenes.
 """
 
 import argparse
@@ -124,16 +124,11 @@ def planes(options):
 
 def volumes(options):
     print("| Scene | All | Brightest tenth | Score | Totals", *REGION_SIDES, "|")
+    model = AutoPosterior(samples=options.samples)
     for name in options.scenes or scenes.NAMES:
         scene = scenes.make(name, options.seed, options.shape)
-        for psf, background, note in (
-            (scene.psf, None, ""),
-            (scene.psf, scene.background, ", background given"),
-            (widened(scene.psf), None, ", wide PSF"),
-        ):
-            found = nsd.sample_posterior(
-                scene.image, psf, spacing=scene.spacing, background=background
-            )
+        for psf, note in ((scene.psf, ""), (widened(scene.psf), ", wide PSF")):
+            found = nsd.sample_posterior(scene.image, psf, model, spacing=scene.spacing)
             print(f"| {name}{note} | {coverage(found, scene.truth)} |", flush=True)
 
 
@@ -171,6 +166,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables, nargs="?", default="speed")
     parser.add_argument("--scenes", nargs="*", choices=scenes.NAMES)
+    parser.add_argument("--samples", type=int, default=AutoPosterior().samples)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
         "--shape", type=lambda text: tuple(map(int, text.split(","))), default=(48, 256, 256)

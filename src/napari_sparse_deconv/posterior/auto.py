@@ -32,7 +32,8 @@ _ITERATIONS_PER_SAMPLE = 10
 _WORST_MISFIT = 1.25
 _FEWEST_SAMPLES = 8  # below this, the map is mostly its own noise
 # A voxel holds the specimen's mean over its volume, which is smoother than a point's value.
-_VOXEL_MEAN = (1 / 8, 3 / 4, 1 / 8)
+# Without this, intervals on simulated specimens are a third too wide.
+_VOXEL_MEAN = (1 / 7, 5 / 7, 1 / 7)
 _DARK_BLOCK = 256  # voxels
 _DARK_SHARE = 0.05
 
