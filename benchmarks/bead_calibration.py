@@ -124,7 +124,8 @@ def localisation(count=60, photons=40_000):
         light = found.intensities[brightest] / photons - 1
         print(
             f"{name:12} {np.round(1000 * squares**0.5, 1)} nm, "
-            f"{np.sqrt(squares.sum() / bound.sum()):.2f} x the bound {np.round(np.sqrt(squares / bound), 2)}; "
+            f"{np.sqrt(squares.sum() / bound.sum()):.2f} x the bound "
+            f"{np.round(np.sqrt(squares / bound), 2)}; "
             f"intensity {np.sqrt(np.mean(light**2)):.1%} (bias {light.mean():+.1%}); "
             f"error / standard error {np.std(errors / found.position_errors[brightest]):.2f}; "
             f"{len(found)} sources"

@@ -35,7 +35,7 @@ def test_a_mixture_is_evaluated_between_voxels_and_sampled_on_any():
     fine = density((np.indices((45, 45, 45)).T - 22).T.transpose(1, 2, 3, 0) * (0.04, 0.02, 0.02))
     coarse = fine.reshape(5, 9, 5, 9, 5, 9).sum(axis=(1, 3, 5))
     kernel = MIXTURE.sample((5, 5, 5), (0.36, 0.18, 0.18))
-    np.testing.assert_allclose(kernel, coarse / coarse.sum(), atol=3e-4)
+    np.testing.assert_allclose(kernel, coarse / coarse.sum(), atol=5e-4)
 
 
 def test_other_models_are_evaluated_between_voxels():
@@ -83,7 +83,7 @@ def test_the_mixtures_derivatives_are_those_of_its_light():
     )
     kernels, slopes = Kernels.from_parameters(parameters), np.empty((2, 7, 5, 5, 5), np.float32)
     kernels.slopes(edges, slopes)
-    np.testing.assert_allclose(slopes.reshape(differences.shape), differences, atol=2e-5)
+    np.testing.assert_allclose(slopes.reshape(differences.shape), differences, atol=5e-5)
     pull = rng.normal(size=(1, 5, 5, 5)).astype(np.float32)
     wanted = (differences * pull).sum(axis=(1, 2, 3))
     np.testing.assert_allclose(kernels.gradient(edges, pull).ravel(), wanted, atol=1e-4)

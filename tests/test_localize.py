@@ -22,10 +22,11 @@ def matched(sources, positions):
 def test_errors_reach_the_cramer_rao_bound_and_are_reported():
     rng, shape = np.random.default_rng(0), (15, 160, 160)
     positions = [
-        (7, 10 + 20 * y, 10 + 20 * x) + rng.uniform(-0.5, 0.5, 3) for y, x in np.ndindex(8, 8)
+        rng.uniform(-0.5, 0.5, 3) + np.array([7, 10 + 20 * y, 10 + 20 * x])
+        for y, x in np.ndindex(8, 8)
     ]
     sources = nsd.localize(counts(light(positions, 3000, shape)), PSF, spacing=SPACING)
-    nearest, errors = matched(sources, positions)
+    _, errors = matched(sources, positions)
 
     def one(shift):
         return light([np.add((7.2, 10.2, 10.2), shift)], 3000, (15, 20, 20)).ravel()

@@ -143,10 +143,8 @@ def test_the_mean_of_sure_is_the_true_risk(signed, fit_background):
             Problem((1e6 + light + noise).astype("f"), kernel, 1e6), signed, fit_background
         )
         _, fit = outcome(lasso(Fit.empty(system), 1.2))
-        estimate = np.zeros(system.blur.grid, np.float32)
-        estimate.flat[fit.voxels] = fit.amplitudes * system.scale[fit.voxels]
-        residual = system.weighted_residual(estimate)[0] / system.weights
-        risk = np.sum(system.weights * (noise - residual) ** 2)
+        expected = system.expected(system.photons(fit.voxels, fit.amplitudes))
+        risk = np.sum(system.weights * (expected - 1e6 - light) ** 2)
         # The noise's own sum of squares has mean N; taking it off only sharpens the test.
         luck = np.sum(system.weights * noise**2) - noise.size
         gaps.append((fit.squares + sure_penalty(fit) - luck - risk, risk))

@@ -43,9 +43,12 @@ def sweep_dictionary(
     noise = stats.poisson.ppf(0.99, background) - background if background < 1e9 else 0
     floor = max(noise, 1e-3 * (photons.max() - background))
     least = [floor / math.prod(matrix.max() for matrix in blur) for blur in blurs]
+    emptying = [along_axes(blur, photons / background - 1).max() for blur in blurs]  # strengths
     solver, found = SplitBregman(photons, background, sizes), False
-    for number, strengths in enumerate(_strengths(settings, photons.max() / background)):
-        sparse = solver.solve(strengths, _LATER_ITERATIONS if number else _FIRST_ITERATIONS)
+    for strengths in _strengths(settings, photons.max() / background):
+        if all(np.greater_equal(strengths, emptying)):
+            continue
+        sparse = solver.solve(strengths, _LATER_ITERATIONS if found else _FIRST_ITERATIONS)
         least_now = [weight / (1 + s) for weight, s in zip(least, strengths, strict=True)]
         weights = _supported(np.stack(sparse), least_now, settings.max_kernels or MOST_KERNELS)
         if not weights.any():

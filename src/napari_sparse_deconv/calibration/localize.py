@@ -119,8 +119,8 @@ def localization_steps(
         warn("No sources stand out of the noise. Check the channel, the PSF and the voxel size.")
     elif np.median(misfits) > _POOR_FIT:
         warn(
-            f"The PSF misses the sources' shape by {np.median(misfits) ** 0.5:.1f} times the noise, "
-            "so the standard errors are too small. A PSF calibrated on beads may fit better."
+            f"The PSF misses the sources' shape by {np.median(misfits) ** 0.5:.1f} times the "
+            "noise, so the standard errors are too small. A PSF calibrated on beads may fit better."
         )
     yield _sources(done, voxel)
 

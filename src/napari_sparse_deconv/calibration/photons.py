@@ -48,7 +48,8 @@ def expose(counts: Array, *, drop_hot: bool = True, **camera_values: float | Non
     level = saturation_level(counts)
     clipped = np.zeros_like(valid) if level is None else counts == level
     usable = valid & ~clipped
-    camera = estimate_camera(counts, None if usable.all() else usable, **camera_values)
+    sound = usable & ~_glaring(counts, valid) if drop_hot else usable
+    camera = estimate_camera(counts, None if sound.all() else sound, **camera_values)
     photons = camera.photons(counts)
     photons[~valid] = camera.background_photons
     if drop_hot:
@@ -59,7 +60,7 @@ def expose(counts: Array, *, drop_hot: bool = True, **camera_values: float | Non
 
 
 def with_gain_near(exposure: Exposure, positions: Array, reach: Array) -> Exposure:
-    """With the gain measured again around some spots: a sample of all voxels misses most of theirs."""
+    """With the gain measured again near some spots, most of which a thin sample misses."""
     old, size = (
         exposure.camera,
         np.minimum(2 * np.ceil(reach) + 1, exposure.photons.shape).astype(int),
@@ -94,15 +95,7 @@ def _cool_hot_pixels(photons: Array) -> Array:
 
 def _spikes(plane: Array, averaged: int) -> tuple[tuple[Array, Array], Array]:
     """Where a plane, the mean of `averaged` planes, has lone bright pixels, and by how much."""
-    padded = np.pad(plane, 2, mode="reflect")
-    up, down, left, right = (
-        padded[1:-3, 2:-2],
-        padded[3:-1, 2:-2],
-        padded[2:-2, 1:-3],
-        padded[2:-2, 3:-1],
-    )
-    # The brightest neighbour may be hot too, so the dimmer of the two directions speaks.
-    beside = np.minimum(np.maximum(up, down), np.maximum(left, right))
+    padded, beside = np.pad(plane, 2, mode="reflect"), _beside(plane)
     # Square roots of Poisson counts have the same noise, 1/2, at every level.
     contrast = np.sqrt(plane.clip(0) + 3 / 8) - np.sqrt(beside.clip(0) + 3 / 8)
     noise = max(0.5 / math.sqrt(averaged), float(np.median(np.abs(contrast[::3, ::3]))))
@@ -113,3 +106,22 @@ def _spikes(plane: Array, averaged: int) -> tuple[tuple[Array, Array], Array]:
     is_hot = excess > (root + _HOT_SIGMAS * noise) ** 2 - root**2
     is_hot &= beside[rows, columns] - floor < _HOT_SPILL * excess + 4 * noise * root
     return (rows[is_hot], columns[is_hot]), excess[is_hot]
+
+
+def _beside(plane: Array) -> Array:
+    """Each pixel's brighter neighbour along y or along x, whichever is dimmer: one may be hot."""
+    padded = np.pad(plane, 1, mode="reflect")
+    along_y = np.maximum(padded[:-2, 1:-1], padded[2:, 1:-1])
+    return np.minimum(along_y, np.maximum(padded[1:-1, :-2], padded[1:-1, 2:]))
+
+
+def _glaring(counts: Array, valid: Array) -> Array:
+    """Pixels so hot that they would spoil the estimate of the camera, which finds the others."""
+    sample = counts[valid][:: counts.size // 100_000 | 1].astype(np.float64)
+    level = np.median(sample)
+    scatter = np.quantile(np.abs(sample - level), 0.99)
+    glaring = np.zeros(counts.shape, bool)
+    for plane, marks in zip(counts, glaring, strict=True):
+        if scatter > 0:
+            marks[:] = plane - level > 10 * np.abs(_beside(plane) - level) + 2 * scatter
+    return glaring

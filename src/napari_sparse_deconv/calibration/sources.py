@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import sparse, spatial
+from scipy import ndimage, sparse, spatial
 
 from napari_sparse_deconv.calibration.patches import along_axes
 from napari_sparse_deconv.calibration.peaks import find_peaks, outshone, significance_needed
@@ -28,6 +28,7 @@ _LARGEST_GROUP = 8
 _ROUNDS = 4
 _LOBES = 0.15  # what a slightly wrong PSF may leave beside a source, as in `outshone`
 _EVIDENCE = 3.0  # standard errors of the photons, for a source among others
+_PAIR = 1.3  # in FWHM: closer sources show as one poorly fitted spot
 _MERGED = 0.35  # in FWHM
 
 
@@ -40,7 +41,10 @@ class Source:
     background: float = 0.0
     errors: Array = field(default_factory=lambda: np.full(4, np.inf))
     misfit: float = 1.0  # near the peak, relative to noise
+    is_poor: bool = False  # whether the misfit is more than chance
     is_settled: bool = False
+    parent: "Source | None" = None  # that it was split from, until the split has proved itself
+    misfit_when_split: float = np.inf
 
 
 class SourceFit:
@@ -53,31 +57,48 @@ class SourceFit:
         self._light = np.zeros_like(self._photons)  # of all the sources
         self._peak = float(table([np.array([[-0.5, 0.5]])] * 3).max())
         self.sources: list[Source] = []
+        self._tried: list[Array] = []
         lit = np.array(reach(table.values, 0.01)) * table.steps
         self._reach = np.minimum(_WINDOW * fwhm, lit + np.maximum(0.7 * fwhm, 2))
 
     def search(self, rounds: int = _ROUNDS) -> Iterator[None]:
         """Find sources in what the known ones leave unexplained, until there are no more."""
-        tried = np.zeros((0, 3))
         for _ in range(rounds):
-            residual = np.where(
-                self._valid | (self._light == 0), self._photons - self._light, np.nan
-            )
-            residual[np.isnan(residual)] = np.nanmedian(
-                residual.ravel()[:: residual.size // 9999 | 1]
-            )
-            peaks = find_peaks(residual, self._fwhm, self._photons, share=0.9)
-            new = ~outshone(peaks.positions, peaks.heights, self._fwhm, 1.0)
-            new &= ~self._beside_brighter(peaks.positions, 2 * peaks.heights / self._peak)
-            if len(tried):
-                new &= (
-                    spatial.KDTree(tried / self._fwhm).query(peaks.positions / self._fwhm)[0] > 0.3
-                )
-            if not new.any():
+            residual = self._photons - self._light
+            residual[~self._valid & (self._light != 0)] = np.median(residual.ravel()[::7])
+            count = len(self.sources)
+            self._add_peaks(residual)
+            self._split_misfits(residual, count)
+            if len(self.sources) == count:
                 break
-            tried = np.vstack([tried, peaks.positions[new]])
-            self.add(peaks.positions[new], 2 * peaks.heights[new] / self._peak)
             yield from self.refine(prune=True)
+
+    def _add_peaks(self, residual: Array) -> None:
+        """Add the residual's peaks that are new, and not a known source's doing."""
+        peaks = find_peaks(residual, self._fwhm, self._photons, share=0.9)
+        photons = 2 * peaks.heights / self._peak
+        new = ~outshone(peaks.positions, photons, self._fwhm, 1.0)
+        if self._tried:
+            known = [source.position for source in self.sources]
+            for places, apart in ((self._tried, 0.3), (known, _PAIR)):
+                tree = spatial.KDTree(np.reshape(places, (-1, 3)) / self._fwhm)
+                new &= tree.query(peaks.positions / self._fwhm)[0] > apart
+            # The worse a source is fitted, the more of it is left.
+            left = [source.photons * min(source.misfit**0.5, 3) for source in self.sources]
+            places, amounts = np.vstack([*known, peaks.positions]), np.append(left, photons)
+            new &= ~outshone(places, amounts, self._fwhm * (2, 1, 1), _LOBES / 2)[len(known) :]
+        self.add(peaks.positions[new], photons[new])
+
+    def _split_misfits(self, residual: Array, count: int) -> None:
+        """Try each poorly fitted one of the first `count` sources as a close pair."""
+        for source in self.sources[:count]:
+            if source.is_poor and source.misfit < 0.8 * source.misfit_when_split:
+                source.misfit_when_split = source.misfit
+                window = self._window(source.position[np.newaxis], _PAIR * self._fwhm)
+                near = ndimage.gaussian_filter(residual[window], self._fwhm / 5)
+                top = np.add(np.unravel_index(near.argmax(), near.shape), [w.start for w in window])
+                self.add(top[np.newaxis], np.array([source.photons / 5]))
+                self.sources[-1].parent = source
 
     def add(self, positions: Array, photons: Array | None = None) -> None:
         if photons is None:
@@ -85,6 +106,7 @@ class SourceFit:
             photons = np.maximum(tops - np.median(self._photons), 1) / self._peak
         for position, amount in zip(positions, photons, strict=True):
             self.sources.append(Source(position.astype(float), float(amount)))
+            self._tried.append(position)
             self._shine(self.sources[-1], 1)
 
     def refine(self, prune: bool, everything: bool = False) -> Iterator[None]:
@@ -99,14 +121,6 @@ class SourceFit:
                     if group:
                         self._fit(group)
                 yield
-
-    def _beside_brighter(self, positions: Array, photons: Array) -> Array:
-        """Which of these could be what an imperfect PSF leaves of a known source."""
-        places = np.vstack([*(source.position for source in self.sources), positions])
-        # The worse a source is fitted, the more of it is left; but it may also be a close pair.
-        known = [source.photons * min(source.misfit**0.5, 3) for source in self.sources]
-        hidden = outshone(places, np.append(known, photons), self._fwhm * (2, 1, 1), _LOBES)
-        return hidden[len(known) :]
 
     def shot_noise(self) -> float:
         """The variance that each unit of the sources' light adds to the residual; 0 if unclear."""
@@ -151,6 +165,11 @@ class SourceFit:
         if len(group) == 1:
             needed = significance_needed(self._photons.size) - 1
             return group[0] if group[0].photons < needed * group[0].errors[3] else None
+        for source in group:
+            parent, source.parent = source.parent, None
+            # A second source mends a pair, but only patches a PSF of the wrong shape.
+            if parent and parent.is_poor and parent.misfit > 0.4 * parent.misfit_when_split:
+                return min(source, parent, key=lambda one: (one not in group, one.photons))
         group.sort(key=lambda source: -source.photons)
         places = np.array([source.position for source in group])
         photons = np.array([source.photons for source in group])
@@ -213,6 +232,7 @@ class SourceFit:
             source.background, source.is_settled = float(best[-1]), True
             core = self._window((row[:3] - corner)[np.newaxis], self._fwhm)
             source.misfit = max(float(squares[core].mean()), 1.0) if squares[core].size else 1.0
+            source.is_poor = source.misfit > 1.2 + 4 * (2 / max(squares[core].size, 1)) ** 0.5
             self._shine(source, 1)
 
     def _window(self, places: Array, reach: Array) -> _Window:

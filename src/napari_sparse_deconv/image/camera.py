@@ -95,7 +95,7 @@ def estimate_camera(
 
 
 def _rescaled(counts: Array, zero: float, unit: float) -> Array:
-    """(counts - zero) / unit, rounded to float32 only once so that the counts' type leaves no trace."""
+    """(counts - zero) / unit, rounded only once so that the counts' type leaves no trace."""
     out = np.empty(counts.shape, np.float32)
     for plane, target in zip(counts, out, strict=True):
         np.multiply(np.subtract(plane, zero, dtype=np.float64), 1 / unit, out=target)

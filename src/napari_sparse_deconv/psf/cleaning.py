@@ -88,6 +88,9 @@ def without_noise_floor(
         share = ndimage.uniform_filter((~settled).astype(np.float32), window).clip(1e-3)
         mean = ndimage.uniform_filter(np.where(settled, 0, kernel), window) / share
         clear = ~settled & (mean > least + 4.5 * sigma / np.sqrt(share * math.prod(window)))
+        if width == 1:  # a faint voxel with nothing beside it is a hot pixel
+            beside = ndimage.uniform_filter(kernel, (1, 3, 3)) - kernel / 9
+            clear &= (beside > kernel / 10 + sigma / 2) | (kernel > 0.05 * kernel.max())
         result[clear] = mean[clear]
         settled |= clear
     if not settled.any():

@@ -101,9 +101,10 @@ class Measured(PsfModel):
 
 
 def rebinning(size: int, lows: Array, highs: Array) -> Array:
-    """The matrix that shares out `size` voxels among bins from `lows` to `highs`, keeping their sum.
+    """The matrix that shares out `size` voxels among bins from `lows` to `highs`.
 
-    It differences a spline through the running total. Lengths are old voxels from `size // 2`.
+    It differences a spline through the running total, which keeps their sum. Lengths are old
+    voxels from `size // 2`.
     """
     total = _running_total(size)
     low, high = (np.clip(ends, total.x[0], total.x[-1]) for ends in (lows, highs))

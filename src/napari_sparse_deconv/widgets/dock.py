@@ -20,6 +20,7 @@ from napari_sparse_deconv.widgets.forms import (
     column,
     row,
 )
+from napari_sparse_deconv.widgets.gl_guard import guard_canvas
 from napari_sparse_deconv.widgets.worker import Outcome, Runner, Task
 
 PLUGIN = "napari-sparse-deconv"
@@ -171,6 +172,7 @@ class Dock(Container):
         ):
             return
         self._has_joined = True
+        guard_canvas(self.viewer, window)
         others = [
             other
             for dock in list(_docks.values())

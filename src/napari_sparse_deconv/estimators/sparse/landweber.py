@@ -1,5 +1,6 @@
 """Least squares by Landweber's iteration (equation 10)."""
 
+from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -24,13 +25,14 @@ class Landweber(SparseMethod):
         bound = blur.adjoint(system.weights)
         length = 1 / np.maximum(bound, 1e-3 * bound.max(), out=bound)
         estimate = np.zeros(blur.grid, np.float32)
+        expected = partial(system.expected, estimate)
         residual, _ = system.weighted_residual(None)
         while True:
             estimate += length * blur.adjoint(residual)
             if not self.signed:
                 np.maximum(estimate, 0, out=estimate)
             residual, squares = system.weighted_residual(estimate)
-            yield Iterate(estimate, squares / problem.count, self)
+            yield Iterate(estimate, squares / problem.count, self, expected=expected)
 
     def stopping_rule(self) -> StoppingRule:
         return Discrepancy()

@@ -1,6 +1,7 @@
 """What the sparse methods share."""
 
 import math
+from functools import partial
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
@@ -58,5 +59,7 @@ class SparseMethod(Method):
 
     def _iterate(self, solution: Solution, curve: Curve | None = None) -> Iterate:
         """`solution` as the result of these settings."""
-        estimate = solution.system.photons(solution.voxels, solution.amplitudes)
-        return Iterate(estimate, solution.squares / solution.system.count, self, curve)
+        system = solution.system
+        estimate = system.photons(solution.voxels, solution.amplitudes)
+        expected = partial(system.expected, estimate)
+        return Iterate(estimate, solution.squares / system.count, self, curve, expected)

@@ -7,10 +7,11 @@ from typing import ClassVar, Literal
 import numpy as np
 from scipy import linalg
 
-from napari_sparse_deconv.estimators.method import Iterate, Searching, Steps
+from napari_sparse_deconv.estimators.method import Searching, Steps
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.sparse.method import SparseMethod
 from napari_sparse_deconv.estimators.sparse.system import System, Work
+from napari_sparse_deconv.estimators.sparse.thresholding import Solution
 from napari_sparse_deconv.estimators.stopping import Record, StoppingRule
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array
@@ -45,8 +46,7 @@ class Sbl(SparseMethod):
             if not self.signed:
                 np.maximum(means, 0, out=means)
             variances = means**2 + doubts
-            misfit = system.correlate(voxels, means)[1] / problem.count
-            yield Iterate(system.photons(voxels, means), misfit, self)
+            yield self._iterate(Solution(system, voxels, means, system.correlate(voxels, means)[1]))
 
     def stopping_rule(self) -> StoppingRule:
         return _AfterEmSteps()

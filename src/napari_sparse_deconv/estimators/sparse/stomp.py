@@ -7,11 +7,11 @@ import numpy as np
 from pydantic import Field
 from scipy import special
 
-from napari_sparse_deconv.estimators.method import Iterate, Steps
+from napari_sparse_deconv.estimators.method import Steps
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.sparse.method import SparseMethod
 from napari_sparse_deconv.estimators.sparse.system import System, Work
-from napari_sparse_deconv.estimators.sparse.thresholding import FITTING
+from napari_sparse_deconv.estimators.sparse.thresholding import FITTING, Solution
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.operators.blur import corner
 
@@ -58,8 +58,8 @@ class Stomp(SparseMethod):
             voxels, amplitudes = np.append(voxels, new), np.pad(amplitudes, (0, len(new)))
             amplitudes = yield from _least_squares(system, voxels, amplitudes)
             correlation, squares = system.correlate(voxels, amplitudes)
-            estimate = system.photons(voxels, amplitudes)
-            yield Iterate(estimate, squares / problem.count, self.replace(error_rate=rate))
+            solution = Solution(system, voxels, amplitudes, squares)
+            yield self.replace(error_rate=rate)._iterate(solution)
 
     def _significant(self, scores: Array, rate: float) -> Array:
         chances = special.ndtr(-scores) * (2 if self.signed else 1)

@@ -44,7 +44,8 @@ class System:
         measured = np.isfinite(problem.photons)
         photons = np.where(measured, problem.photons, np.float32(problem.background))
         self.weights = measured / _variance(photons, problem.background)
-        self._signal = photons - np.float32(problem.background)
+        self._background = np.float32(problem.background)
+        self._signal = photons - self._background
         self.core = _core(self.blur.kernel)
         self.baseline = Baseline(self.weights, self.core.shape) if fit_background else None
         self.curvature = float(self.blur.kernel.sum() ** 2 / np.sum(self.blur.kernel**2))
@@ -55,8 +56,7 @@ class System:
         self, voxels: Array, amplitudes: Array, *, data: bool = True
     ) -> tuple[Array, float]:
         """H'(y - Hx) on the flat grid, and |y - Hx|². Without `data`, y is 0."""
-        volume = np.zeros(self.blur.grid, np.float32)
-        volume.flat[voxels] = amplitudes * self.scale[voxels]
+        volume = self.photons(voxels, amplitudes)
         residual, squares = self.weighted_residual(volume if amplitudes.any() else None, data=data)
         correlation = self.blur.adjoint(residual, volume).reshape(-1)
         correlation *= self.scale
@@ -73,12 +73,17 @@ class System:
         return weighted, float(residual.sum(dtype=np.float64))
 
     def photons(self, voxels: Array, amplitudes: Array) -> Array:
-        """The points that lie within the image, as a volume."""
-        places = self.places(voxels)
-        inside = ((places >= 0) & (places < self.blur.shape)).all(axis=1)
-        volume = np.zeros(self.blur.shape, np.float32)
-        volume[tuple(places[inside].T)] = (amplitudes * self.scale[voxels])[inside]
+        """The points as a specimen on the grid."""
+        volume = np.zeros(self.blur.grid, np.float32)
+        volume.flat[voxels] = amplitudes * self.scale[voxels]
         return volume
+
+    def expected(self, photons: Array) -> Array:
+        """The mean image of a specimen on the grid, with the background as corrected for it."""
+        light = self.blur(photons)
+        if self.baseline is not None:
+            light += self.baseline.under(self._signal - light)
+        return light + self._background
 
     def places(self, voxels: Array) -> Array:
         """A (z, y, x) row for each voxel. The margin before the image has negative ones."""
