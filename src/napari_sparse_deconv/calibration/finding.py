@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import spatial
+import scipy
 
 from napari_sparse_deconv.calibration.peaks import Peaks, find_peaks, outshone, widths_of
 from napari_sparse_deconv.calibration.photons import Exposure
@@ -49,7 +49,7 @@ class Spots:
     def separations(self, scale: Array) -> Array:
         """From each spot to the nearest other in its stack, in units of `scale`."""
         points = np.column_stack([self.positions / scale, 1e9 * self.stacks])
-        return spatial.KDTree(points).query(points, [2], distance_upper_bound=1e8)[0][:, 0]
+        return scipy.spatial.KDTree(points).query(points, [2], distance_upper_bound=1e8)[0][:, 0]
 
 
 def find_beads(
@@ -176,7 +176,7 @@ def _saturated(spots: Spots, exposures: Sequence[Exposure]) -> Array:
     touched = np.zeros(len(spots.stacks), bool)
     for number, exposure in enumerate(exposures):
         if len(exposure.saturated) and (own := spots.stacks == number).any():
-            tree = spatial.KDTree(exposure.saturated / spots.fwhm)
+            tree = scipy.spatial.KDTree(exposure.saturated / spots.fwhm)
             touched[own] = tree.query(spots.positions[own] / spots.fwhm)[0] < 1.5
     return touched
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize, stats
+import scipy
 
 from napari_sparse_deconv.calibration.average import average_beads
 from napari_sparse_deconv.calibration.candidate import Candidate
@@ -40,7 +40,7 @@ def sweep_dictionary(
     sizes = _kernel_sizes(patches, gaussian, settings)
     blurs = [list(map(_blur_matrix, photons.shape, sigmas)) for sigmas in sizes]
     # The paper's threshold: a kernel's peak must rise above what the background's noise reaches.
-    noise = stats.poisson.ppf(0.99, background) - background if background < 1e9 else 0
+    noise = scipy.stats.poisson.ppf(0.99, background) - background if background < 1e9 else 0
     floor = max(noise, 1e-3 * (photons.max() - background))
     least = [floor / math.prod(matrix.max() for matrix in blur) for blur in blurs]
     emptying = [along_axes(blur, photons / background - 1).max() for blur in blurs]  # strengths
@@ -122,12 +122,12 @@ def _debiased(
         expected = sum(map(along_axes, blurs, spread(scaled * units)), np.float32(background))
         return deviance(photons, expected), gathered(1 - photons / expected) * units
 
-    best = optimize.minimize(
+    best = scipy.optimize.minimize(
         objective,
         weights[support] / units,
         jac=True,
         method="L-BFGS-B",
-        bounds=optimize.Bounds(0, np.inf),
+        bounds=scipy.optimize.Bounds(0, np.inf),
         options={"maxiter": 60, "ftol": 1e-6},
     )
     return spread(best.x * units) if best.x.any() else weights

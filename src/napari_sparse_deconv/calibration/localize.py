@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_sparse_deconv.calibration.photons import check_memory, expose
+from napari_sparse_deconv.calibration.searching import refine, search
 from napari_sparse_deconv.calibration.settings import CameraSettings
 from napari_sparse_deconv.calibration.sources import Source, SourceFit
 from napari_sparse_deconv.calibration.table import PsfTable
@@ -24,6 +25,7 @@ _TABLE_REACH = np.array([5, 10, 10])  # in FWHM; farther light is even enough to
 _CELLS_PER_FWHM = 3.5
 _WIDEST_TOTAL = 12  # times the table's reach
 _POOR_FIT = 4.0
+_SHARPEST = 1.4  # pixels of FWHM; narrower sources look like hot pixels
 _WHITE_NOISE = 1.1  # the variance at the peak over the background's, if no gain was found
 
 
@@ -110,8 +112,8 @@ def localization_steps(
         volumes = list(image.volume_indices(index))
         table, fwhm = _tabulated(psf_for_channel(psf, image, index), image)
         for frame, where in enumerate(volumes):
-            for fit, its_camera in _fits(image.volume(where), table, fwhm, camera, starts):
-                found = _rows(fit.sources, its_camera, index, frame)
+            for fit in _fits(image.volume(where), table, fwhm, camera, starts):
+                found = _rows(fit.sources, fit.exposure.camera, index, frame)
                 yield _sources(np.vstack([done, found]), voxel)
             done = np.vstack([done, found])
             misfits += [source.misfit for source in fit.sources]
@@ -127,41 +129,40 @@ def localization_steps(
 
 def _fits(
     counts: Array, table: PsfTable, fwhm: Array, camera: CameraSettings, starts: Array | None
-) -> Iterator[tuple[SourceFit, Camera]]:
+) -> Iterator[SourceFit]:
     """One volume's fit as it goes on, and at its end."""
-    exposure = expose(counts, drop_hot=fwhm[1:].min() > 1.4, **dict(camera))
+    is_search, drop_hot = starts is None, fwhm[1:].min() > _SHARPEST
+    exposure = expose(counts, drop_hot=drop_hot, **dict(camera))
     if len(exposure.saturated):
         warn(f"{len(exposure.saturated)} voxels are saturated. They are left out.")
     fit = SourceFit(exposure, table, fwhm)
-    fit.add(np.zeros((0, 3)) if starts is None else starts)
-    steps = fit.search(rounds=1) if starts is None else fit.refine(prune=False)
-    yield from _now_and_then(steps, fit, exposure.camera)
+    if starts is not None:
+        voxels = np.rint(starts).clip(0, np.array(counts.shape) - 1).astype(int)
+        tops = np.maximum(exposure.photons[tuple(voxels.T)] - np.median(exposure.photons), 1)
+        for start, top in zip(starts, tops.tolist(), strict=True):
+            fit.add(Source(start, top / fit.peak))
+    yield from _now_and_then(search(fit, rounds=1) if is_search else refine(fit, False), fit)
     # A few dim spots are too little to show the gain by themselves, but their residuals do.
     is_white = exposure.photons.max() < _WHITE_NOISE * exposure.camera.background_photons
     if camera.gain is None and is_white and (factor := fit.shot_noise()) > 1:
         known = dict(exposure.camera) | {"gain": exposure.camera.gain * factor}
-        exposure, first = expose(counts, drop_hot=fwhm[1:].min() > 1.4, **known), fit.sources
-        fit = SourceFit(exposure, table, fwhm)
-        fit.add(
-            np.array([s.position for s in first]), np.array([s.photons for s in first]) / factor
-        )
-        yield from _now_and_then(fit.refine(prune=starts is None), fit, exposure.camera)
-    if starts is None:
-        yield from _now_and_then(fit.search(), fit, exposure.camera)
+        first, fit = fit.sources, SourceFit(expose(counts, drop_hot=drop_hot, **known), table, fwhm)
+        for source in first:
+            fit.add(Source(source.position, source.photons / factor))
+        yield from _now_and_then(refine(fit, prune=is_search), fit)
+    if is_search:
+        yield from _now_and_then(search(fit), fit)
     if len(fit.sources) > 1:
-        last = fit.refine(prune=starts is None, everything=True)
-        yield from _now_and_then(last, fit, exposure.camera)
-    if starts is None:
+        yield from _now_and_then(refine(fit, prune=is_search, everything=True), fit)
+    if is_search:
         fit.sources.sort(key=lambda source: -source.photons)
-    yield fit, exposure.camera
+    yield fit
 
 
-def _now_and_then(
-    steps: Iterator[None], fit: SourceFit, camera: Camera
-) -> Iterator[tuple[SourceFit, Camera]]:
+def _now_and_then(steps: Iterator[None], fit: SourceFit) -> Iterator[SourceFit]:
     for count, _ in enumerate(steps):
         if count % max(1, len(fit.sources) // 100) == 0:
-            yield fit, camera
+            yield fit
 
 
 def _starts(near: Any, voxel: Array, image: Image) -> Array:

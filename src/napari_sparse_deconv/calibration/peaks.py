@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, spatial
+import scipy
+from scipy import ndimage
 
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.psf.gaussian import FWHM_PER_SIGMA
@@ -79,7 +80,7 @@ def outshone(positions: Array, heights: Array, fwhm: Array, lobes: float) -> Arr
     A PSF's lobes are taken to stay below `lobes / (1 + distance**2)` of its peak, in FWHM.
     """
     scaled = positions / fwhm
-    bright, dim = spatial.KDTree(scaled).query_pairs(12, output_type="ndarray").T
+    bright, dim = scipy.spatial.KDTree(scaled).query_pairs(12, output_type="ndarray").T
     squares = ((scaled[bright] - scaled[dim]) ** 2).sum(axis=1)
     hidden = np.zeros(len(positions), bool)
     hidden[dim[(heights[dim] < lobes * heights[bright] / (1 + squares)) | (squares < 0.1)]] = True

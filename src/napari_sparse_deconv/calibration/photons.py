@@ -12,6 +12,7 @@ from napari_sparse_deconv.image.image import Array, Image
 from napari_sparse_deconv.image.validity import saturation_level
 
 _BYTES_PER_VOXEL = 24  # while looking for peaks
+_LEAST_OFFSET = 50  # counts; cameras that add one add more
 _HOT_SIGMAS = 5.5
 _HOT_SPILL = 0.1  # any spot wider than 1.1 pixels gives its neighbours more than this share
 
@@ -24,6 +25,7 @@ class Exposure:
     valid: Array
     saturated: Array  # a row of indices for each such voxel
     camera: Camera
+    counts_photons: bool = False  # whether the detector does, so that its gain is exactly 1
 
 
 def check_memory(image: Image, volumes: int = 1) -> None:
@@ -50,21 +52,36 @@ def expose(counts: Array, *, drop_hot: bool = True, **camera_values: float | Non
     usable = valid & ~clipped
     sound = usable & ~_glaring(counts, valid) if drop_hot else usable
     camera = estimate_camera(counts, None if sound.all() else sound, **camera_values)
+    counts_photons = camera_values.get("gain") is None and _is_photon_counter(camera, counts)
+    if counts_photons:
+        noise_sigma = camera_values.get("noise_sigma") or math.sqrt(camera.background)
+        camera = camera.replace(gain=1.0, noise_sigma=noise_sigma)
     photons = camera.photons(counts)
     photons[~valid] = camera.background_photons
     if drop_hot:
         hot = _cool_hot_pixels(photons)
         usable &= ~hot
         clipped &= ~hot
-    return Exposure(photons, usable, np.argwhere(clipped), camera)
+    return Exposure(photons, usable, np.argwhere(clipped), camera, counts_photons)
+
+
+def _is_photon_counter(camera: Camera, counts: Array) -> bool:
+    """Whole numbers on a background whose variance is its mean, and too low to be an offset."""
+    sample = np.nan_to_num(counts.ravel()[:: counts.size // 1000 | 1].astype(float))
+    return (
+        0 < camera.background < _LEAST_OFFSET
+        and camera.gain < 2
+        and math.isclose(camera.noise_sigma**2, camera.background, rel_tol=0.08)
+        and np.array_equal(sample, np.rint(sample))
+    )
 
 
 def with_gain_near(exposure: Exposure, positions: Array, reach: Array) -> Exposure:
     """With the gain measured again near some spots, most of which a thin sample misses."""
-    old, size = (
-        exposure.camera,
-        np.minimum(2 * np.ceil(reach) + 1, exposure.photons.shape).astype(int),
-    )
+    if exposure.counts_photons:
+        return exposure
+    old = exposure.camera
+    size = np.minimum(2 * np.ceil(reach) + 1, exposure.photons.shape).astype(int)
     crops = []
     for corner in np.rint(positions - reach).clip(0, exposure.photons.shape - size).astype(int):
         window = tuple(map(slice, corner, corner + size))

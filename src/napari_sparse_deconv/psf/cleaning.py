@@ -9,6 +9,8 @@ from napari_sparse_deconv.image.camera import block_means
 from napari_sparse_deconv.image.errors import InputError, warn
 from napari_sparse_deconv.image.image import Array
 
+_BRIGHT = 0.05  # of the peak
+
 
 def cleaned(picture: Array) -> Array:
     """The kernel that a (z, y, x) picture of a PSF stands for. Says what it changes."""
@@ -31,12 +33,14 @@ def cleaned(picture: Array) -> Array:
         kernel -= pedestal
     if kernel.min() < 0:
         kernel = without_noise_floor(kernel, least=_level_background(kernel) if pedestal else 0)
+        kernel = _without_islands(kernel)
     kernel = _centred(kernel)
     return kernel / np.float32(kernel.sum(dtype=np.float64))
 
 
 def _out_of_fft_order(kernel: Array) -> Array:
-    if kernel.argmax() != 0 or kernel.size == 1:
+    middle = tuple(size // 2 for size in kernel.shape)
+    if kernel.argmax() != 0 or kernel[middle] == kernel.max():
         return kernel
     warn("The PSF's peak was in the corner (FFT order). It has been centred.")
     return np.fft.fftshift(kernel)
@@ -64,11 +68,13 @@ def _level_background(kernel: Array) -> float:
     rim = blocks[:, distances > 0.4 * min(blocks.shape[1:])]
     noise = float(np.diff(kernel[focus, [0, -1]]).std()) / math.sqrt(2) / side
     levels = np.median(rim, axis=1)
+    unevenness = float(rim[focus].std())
+    is_uneven = unevenness > 1.5 * noise
     if levels[focus] - levels.min() > 8 * noise / math.sqrt(rim.shape[1]):
         kernel -= levels[:, np.newaxis, np.newaxis]
-    elif rim[focus].std() > 2 * noise:
+    elif is_uneven:
         kernel -= levels[focus]
-    return 3 * float(rim[focus].std()) if rim[focus].std() > 2 * noise else 0.0
+    return 3 * unevenness if is_uneven else 0.0
 
 
 def without_noise_floor(
@@ -90,12 +96,20 @@ def without_noise_floor(
         clear = ~settled & (mean > least + 4.5 * sigma / np.sqrt(share * math.prod(window)))
         if width == 1:  # a faint voxel with nothing beside it is a hot pixel
             beside = ndimage.uniform_filter(kernel, (1, 3, 3)) - kernel / 9
-            clear &= (beside > kernel / 10 + sigma / 2) | (kernel > 0.05 * kernel.max())
+            clear &= (beside > kernel / 10 + sigma / 2) | (kernel > _BRIGHT * kernel.max())
         result[clear] = mean[clear]
         settled |= clear
     if not settled.any():
         raise InputError("The PSF is only noise. A spot well above the noise is expected.", "psf")
     return result
+
+
+def _without_islands(kernel: Array) -> Array:
+    """A PSF's faint light adjoins its bright light. Patches on their own are stray light."""
+    patches, count = ndimage.label(kernel > 0, np.ones((3, 3, 3)))
+    is_lit = np.zeros(count + 1, bool)
+    is_lit[patches[kernel > _BRIGHT * kernel.max()]] = True
+    return kernel * is_lit[patches]
 
 
 def _centred(kernel: Array) -> Array:

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+import scipy
 from pydantic import model_validator
-from scipy import sparse, special
+from scipy import special
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array, Spacing
@@ -102,7 +103,7 @@ def _voxel_nodes(side: float, nyquist: float) -> tuple[Array, Array]:
 
 def _ring_weights(
     y: Array, x: Array, y_nodes: tuple[Array, Array], x_nodes: tuple[Array, Array], radii: Array
-) -> sparse.csr_array:
+) -> "scipy.sparse.csr_array":
     """The matrix that takes a radial profile to its mean over each pixel."""
     rows = (y[:, np.newaxis] + y_nodes[0])[:, np.newaxis, :, np.newaxis]
     columns = (x[:, np.newaxis] + x_nodes[0])[:, np.newaxis, :]
@@ -111,4 +112,6 @@ def _ring_weights(
     values = np.hstack([(1 - beyond) * weights, beyond * weights])
     indices = np.hstack([ring, ring + 1]).astype(np.int64)
     starts = np.arange(len(values) + 1) * values.shape[1]
-    return sparse.csr_array((values.ravel(), indices.ravel(), starts), (len(values), len(radii)))
+    return scipy.sparse.csr_array(
+        (values.ravel(), indices.ravel(), starts), (len(values), len(radii))
+    )

@@ -3,8 +3,8 @@
 from typing import ClassVar, Literal
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy import optimize
 
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.psf.diffraction import DiffractionModel, focused_intensity, pupil_nodes
@@ -56,7 +56,7 @@ class GibsonLanni(DiffractionModel):
         spread = 2 * abs(paraxial - self.depth_um) + self._depth_of_focus
         stage = np.arange(paraxial - spread, paraxial + spread, step)
         best = stage[self._at_stage(stage, axis).argmax()]
-        return optimize.minimize_scalar(
+        return scipy.optimize.minimize_scalar(
             lambda z: -self._at_stage(np.array([z]), axis).item(),
             bounds=(best - step, best + step),
         ).x

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+import scipy
 from pydantic import Field, PlainSerializer, PlainValidator, field_validator
-from scipy import interpolate
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import (
@@ -112,6 +112,6 @@ def rebinning(size: int, lows: Array, highs: Array) -> Array:
 
 
 @functools.lru_cache(8)
-def _running_total(size: int) -> interpolate.CubicSpline:
+def _running_total(size: int) -> "scipy.interpolate.CubicSpline":
     edges = np.arange(size + 1) - size // 2 - 0.5
-    return interpolate.CubicSpline(edges, np.tri(size + 1, size, -1), bc_type="natural")
+    return scipy.interpolate.CubicSpline(edges, np.tri(size + 1, size, -1), bc_type="natural")
