@@ -15,6 +15,7 @@ from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.sparse import gram
 from napari_sparse_deconv.estimators.sparse.exchange import exchange
 from napari_sparse_deconv.estimators.sparse.lasso_sure import sure_penalty
+from napari_sparse_deconv.estimators.sparse.stamping import stamped
 from napari_sparse_deconv.estimators.sparse.system import System
 from napari_sparse_deconv.estimators.sparse.thresholding import Fit, hybrid, lasso
 from napari_sparse_deconv.estimators.table import METHODS, as_method
@@ -39,10 +40,18 @@ def gaussian(*sigmas):
     return (kernel / kernel.sum()).astype(np.float32)
 
 
+def framed_matrix(system, problem):
+    """The blur from the system's grid, worked out on one so large that nothing wraps."""
+    grid = tuple(np.add(system.blur.grid, problem.kernel.shape))
+    places = system.places(np.arange(system.scale.size))
+    columns = np.ravel_multi_index(places.T, grid, mode="wrap")
+    return blur_matrix(problem.kernel, problem.shape, grid)[:, columns]
+
+
 def dense(system, problem):
     """The voxels that may hold a point, their whitened unit columns, and the whitened data."""
     voxels, root = np.flatnonzero(system.scale), np.sqrt(system.weights.ravel(), dtype=float)
-    matrix = root[:, None] * blur_matrix(problem.kernel, problem.shape, system.blur.grid)[:, voxels]
+    matrix = root[:, None] * framed_matrix(system, problem)[:, voxels]
     data = root * np.nan_to_num(problem.photons - problem.background).ravel()
     return voxels, matrix / np.linalg.norm(matrix, axis=0), data
 
@@ -88,6 +97,18 @@ def test_the_fitted_background_is_scikit_learns_intercept(photon_problem):
     expected = model.fit(matrix - np.outer(flat, flat @ matrix), data - flat * (flat @ data)).coef_
     _, fit = outcome(lasso(Fit.empty(system), 1.5))
     np.testing.assert_allclose(on(voxels, fit), expected, atol=0.02)
+
+
+@pytest.mark.parametrize("points", [0, 1, 40])
+@pytest.mark.parametrize("kernel_shape", [(3, 5, 4), (1, 1, 1), (8, 3, 21)])
+def test_stamped_points_equal_the_convolution(points, kernel_shape):
+    rng, shape, margin = np.random.default_rng(points), (3, 6, 7), 12
+    kernel, specimen = rng.random(kernel_shape, np.float32), np.zeros(np.add(shape, 2 * margin))
+    places, photons = rng.integers(-3, np.add(shape, 3), (points, 3)), rng.normal(size=points)
+    np.add.at(specimen, tuple(places.T + margin), photons)
+    view = (slice(at := margin + k // 2, at + n) for k, n in zip(kernel_shape, shape, strict=True))
+    expected = signal.fftconvolve(specimen, kernel)[tuple(view)]
+    np.testing.assert_allclose(stamped(kernel, places, photons, shape), expected, atol=1e-5)
 
 
 def test_the_gram_matrix_is_that_of_the_dense_columns(photon_problem):
@@ -143,7 +164,7 @@ def test_the_mean_of_sure_is_the_true_risk(signed, fit_background):
             Problem((1e6 + light + noise).astype("f"), kernel, 1e6), signed, fit_background
         )
         _, fit = outcome(lasso(Fit.empty(system), 1.2))
-        expected = system.expected(system.photons(fit.voxels, fit.amplitudes))
+        expected = system.expected(system.light(fit.voxels, fit.amplitudes))
         risk = np.sum(system.weights * (expected - 1e6 - light) ** 2)
         # The noise's own sum of squares has mean N; taking it off only sharpens the test.
         luck = np.sum(system.weights * noise**2) - noise.size
@@ -153,18 +174,15 @@ def test_the_mean_of_sure_is_the_true_risk(signed, fit_background):
 
 
 def test_sbl_and_landweber_follow_their_dense_recursions(photon_problem):
-    system, shape = System(photon_problem, True, False), photon_problem.shape
+    system = System(photon_problem, True, False)
 
     def after(name, count):
         method = as_method({"name": name, "signed": True, "fit_background": False})
         iterates = (step for step in method.steps(photon_problem) if isinstance(step, Iterate))
-        return next(islice(iterates, count - 1, None)).estimate[: shape[0], : shape[1], : shape[2]]
+        return next(islice(iterates, count - 1, None)).estimate
 
-    whole, weights = (
-        blur_matrix(photon_problem.kernel, shape, system.blur.grid),
-        system.weights.ravel(),
-    )
-    inside = np.ravel_multi_index(np.indices(shape).reshape(3, -1), system.blur.grid)
+    whole, weights = framed_matrix(system, photon_problem), system.weights.ravel()
+    inside = system.image_voxels()
     data, x = np.nan_to_num(photon_problem.photons - 20).ravel(), np.zeros(whole.shape[1])
     bound = whole.T @ weights
     for _ in range(5):

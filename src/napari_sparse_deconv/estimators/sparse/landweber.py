@@ -20,19 +20,21 @@ class Landweber(SparseMethod):
 
     def steps(self, problem: Problem) -> Steps:
         """Add the back-projected residual, in steps that cannot overshoot."""
-        system, blur = self._system(problem), problem.blur
+        system = self._system(problem)
+        blur = system.blur
         # The row sums of H'WH bound it. Under white noise they are the paper's L.
         bound = blur.adjoint(system.weights)
         length = 1 / np.maximum(bound, 1e-3 * bound.max(), out=bound)
         estimate = np.zeros(blur.grid, np.float32)
-        expected = partial(system.expected, estimate)
-        residual, _ = system.weighted_residual(None)
+        residual, _ = system.weighted_residual(np.zeros(problem.shape, np.float32))
         while True:
             estimate += length * blur.adjoint(residual)
             if not self.signed:
                 np.maximum(estimate, 0, out=estimate)
-            residual, squares = system.weighted_residual(estimate)
-            yield Iterate(estimate, squares / problem.count, self, expected=expected)
+            light = blur(estimate)
+            residual, squares = system.weighted_residual(light)
+            expected = partial(system.expected, light)
+            yield Iterate(estimate[blur.view], squares / problem.count, self, expected=expected)
 
     def stopping_rule(self) -> StoppingRule:
         return Discrepancy()

@@ -14,7 +14,6 @@ from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.sparse.method import SparseMethod
 from napari_sparse_deconv.estimators.sparse.thresholding import LOWEST_THRESHOLD, Fit, hybrid, lasso
 from napari_sparse_deconv.image.errors import warn
-from napari_sparse_deconv.operators.blur import corner
 
 _MOST_ROUNDS = 30
 _DIGITS = 3  # hyperparameters that agree to this many have converged
@@ -56,7 +55,7 @@ class LazeMap(SparseMethod):
         start = Fit.empty(system)
         brightest = max(start.strongest_pull, 1.0)
         # The paper starts at H'y / L. No voxel of that is zero, so the first round is a lasso.
-        spread = np.abs(start.correlation.reshape(system.blur.grid)[corner(problem.shape)]).mean()
+        spread = np.abs(start.correlation.reshape(system.blur.grid)[system.blur.view]).mean()
         first = self._first_threshold(system.curvature / max(float(spread), 1e-6), voxels)
         _, start = yield from lasso(start, max(_rounded(first), LOWEST_THRESHOLD))
 

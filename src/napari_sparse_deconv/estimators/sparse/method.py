@@ -1,7 +1,6 @@
 """What the sparse methods share."""
 
 import math
-from functools import partial
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
@@ -9,10 +8,9 @@ from pydantic import Field
 from napari_sparse_deconv.estimators.method import Curve, Iterate, Method
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.sparse.gram import most_pairs
-from napari_sparse_deconv.estimators.sparse.system import System
+from napari_sparse_deconv.estimators.sparse.system import System, grid_voxels
 from napari_sparse_deconv.estimators.sparse.thresholding import LOWEST_THRESHOLD, Solution
 from napari_sparse_deconv.image.image import Array, Shape
-from napari_sparse_deconv.operators.blur import extended_grid, trimmed
 
 _BYTES_PER_PAIR = 40  # the Gram matrix, and its copies while it grows
 
@@ -51,15 +49,19 @@ class SparseMethod(Method):
     )
 
     def working_bytes(self, shape: Shape, kernel: Array) -> int:
-        grid, voxels = math.prod(extended_grid(trimmed(kernel), shape)), math.prod(shape)
-        return 4 * (12 * grid + 8 * voxels) + _BYTES_PER_PAIR * most_pairs(voxels)
+        (grid, transformed), voxels = grid_voxels(kernel, shape), math.prod(shape)
+        volumes = 4 * transformed + 9 * grid + 9 * voxels
+        return 4 * volumes + _BYTES_PER_PAIR * most_pairs(voxels)
 
     def _system(self, problem: Problem) -> System:
         return System(problem, self.signed, self.fit_background)
 
     def _iterate(self, solution: Solution, curve: Curve | None = None) -> Iterate:
         """`solution` as the result of these settings."""
-        system = solution.system
-        estimate = system.photons(solution.voxels, solution.amplitudes)
-        expected = partial(system.expected, estimate)
+        system, points = solution.system, (solution.voxels, solution.amplitudes)
+
+        def expected() -> Array:
+            return system.expected(system.light(*points))
+
+        estimate = system.photons(*points)[system.blur.view]
         return Iterate(estimate, solution.squares / system.count, self, curve, expected)

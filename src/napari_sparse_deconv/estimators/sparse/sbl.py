@@ -16,7 +16,7 @@ from napari_sparse_deconv.estimators.stopping import Record, StoppingRule
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array
 
-MOST_VOXELS = 64 * 64
+_MOST_VOXELS = 64 * 64
 _EM_STEPS = 200
 _SINGLE_PRECISION = 1e6  # the largest condition number that is left to float32
 
@@ -29,14 +29,14 @@ class Sbl(SparseMethod):
     name: Literal["sbl"] = "sbl"
 
     def steps(self, problem: Problem) -> Steps:
-        if problem.photons.size > MOST_VOXELS:
+        if problem.photons.size > _MOST_VOXELS:
             raise InputError(
-                f"Sparse Bayesian learning takes at most {MOST_VOXELS:,} voxels, and this image "
+                f"Sparse Bayesian learning takes at most {_MOST_VOXELS:,} voxels, and this image "
                 f'has {problem.photons.size:,}. Use the method "subset", or crop the image.',
                 "method",
             )
         system = self._system(problem)
-        voxels = np.ravel_multi_index(np.indices(problem.shape).reshape(3, -1), system.blur.grid)
+        voxels = system.image_voxels()
         gram = yield from _dense_gram(system, voxels)
         pull = system.correlate(voxels, np.zeros(len(voxels)))[0][voxels].astype(np.float64)
         variances = np.full(len(voxels), max(np.abs(pull).max(), 1) ** 2 / system.curvature)

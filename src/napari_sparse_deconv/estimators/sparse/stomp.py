@@ -13,7 +13,6 @@ from napari_sparse_deconv.estimators.sparse.method import SparseMethod
 from napari_sparse_deconv.estimators.sparse.system import System, Work
 from napari_sparse_deconv.estimators.sparse.thresholding import FITTING, Solution
 from napari_sparse_deconv.image.image import Array
-from napari_sparse_deconv.operators.blur import corner
 
 _STAGES = 10
 _USUAL_RATES = {"false-alarm": 1 / 50, "false-discovery": 0.5}
@@ -44,17 +43,15 @@ class Stomp(SparseMethod):
     def steps(self, problem: Problem) -> Steps:
         """Take every voxel that correlates significantly with the residual, and refit them all."""
         system, rate = self._system(problem), self.error_rate or _USUAL_RATES[self.control]
-        free = np.zeros(system.blur.grid, bool)
-        free[corner(problem.shape)] = True
+        others = system.image_voxels()
         voxels, amplitudes = np.empty(0, np.intp), np.empty(0)
         correlation, squares = system.correlate(voxels, amplitudes)
         for stage in range(_STAGES):
-            others = np.flatnonzero(free)
             scores = system.pull(correlation[others]) / math.sqrt(squares / problem.count or 1)
-            new = others[self._significant(scores, rate)]
+            significant = self._significant(scores, rate)
+            new, others = others[significant], others[~significant]
             if stage and not len(new):
                 return
-            free.flat[new] = False
             voxels, amplitudes = np.append(voxels, new), np.pad(amplitudes, (0, len(new)))
             amplitudes = yield from _least_squares(system, voxels, amplitudes)
             correlation, squares = system.correlate(voxels, amplitudes)

@@ -1,9 +1,10 @@
 """The paper's problem, y = Hx + noise of unit variance with columns of unit norm, from photons.
 
 Amplitudes and thresholds are therefore in standard errors of a lone point, whatever the units of
-the image. A voxel is named by its flat index in the blur's grid.
+the image. A voxel is named by its flat index in the blur's grid: the image and a thin frame.
 """
 
+import math
 from collections.abc import Generator
 from typing import TypeAlias, TypeVar
 
@@ -13,8 +14,9 @@ from scipy import ndimage
 from napari_sparse_deconv.estimators.method import Searching
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.sparse.baseline import Baseline
-from napari_sparse_deconv.image.image import Array
-from napari_sparse_deconv.operators.blur import corner, reach
+from napari_sparse_deconv.estimators.sparse.stamping import beats_a_transform, stamped
+from napari_sparse_deconv.image.image import Array, Shape
+from napari_sparse_deconv.operators.blur import FramedBlur, framed_grids, reach, trimmed
 
 Outcome = TypeVar("Outcome")
 Work: TypeAlias = Generator[Searching, None, Outcome]
@@ -40,32 +42,33 @@ class System:
     """
 
     def __init__(self, problem: Problem, signed: bool, fit_background: bool) -> None:
-        self.blur, self.signed, self.count = problem.blur, signed, problem.count
+        self.signed, self.count = signed, problem.count
+        kernel = trimmed(problem.kernel)
+        self.core = _core(kernel)
+        self.blur = FramedBlur(kernel, problem.shape, _frame(self.core))
+        self._kernel = np.ascontiguousarray(self.blur.kernel, np.float32)
         measured = np.isfinite(problem.photons)
         photons = np.where(measured, problem.photons, np.float32(problem.background))
         self.weights = measured / _variance(photons, problem.background)
         self._background = np.float32(problem.background)
         self._signal = photons - self._background
-        self.core = _core(self.blur.kernel)
         self.baseline = Baseline(self.weights, self.core.shape) if fit_background else None
-        self.curvature = float(self.blur.kernel.sum() ** 2 / np.sum(self.blur.kernel**2))
-        self.scale = self._unit_columns(measured)
+        self.curvature = float(kernel.sum() ** 2 / np.sum(kernel**2))
+        self.scale = self._unit_columns(kernel**2, measured)
         self.candidates = max(1, int(np.count_nonzero(self.scale)))
 
     def correlate(
         self, voxels: Array, amplitudes: Array, *, data: bool = True
     ) -> tuple[Array, float]:
         """H'(y - Hx) on the flat grid, and |y - Hx|². Without `data`, y is 0."""
-        volume = self.photons(voxels, amplitudes)
-        residual, squares = self.weighted_residual(volume if amplitudes.any() else None, data=data)
-        correlation = self.blur.adjoint(residual, volume).reshape(-1)
+        residual, squares = self.weighted_residual(self.light(voxels, amplitudes), data=data)
+        correlation = self.blur.adjoint(residual).reshape(-1)
         correlation *= self.scale
         return correlation, squares
 
-    def weighted_residual(self, photons: Array | None, *, data: bool = True) -> tuple[Array, float]:
-        """What a specimen on the grid leaves unexplained, over its variance; and its chi-square."""
-        residual = np.zeros_like(self._signal) if photons is None else self.blur(photons)
-        np.subtract(self._signal if data else 0, residual, out=residual)
+    def weighted_residual(self, light: Array, *, data: bool = True) -> tuple[Array, float]:
+        """What `light` leaves unexplained, over its variance; and its chi-square."""
+        residual = self._signal - light if data else -light
         if self.baseline is not None:
             residual -= self.baseline.under(residual)
         weighted = residual * self.weights
@@ -78,18 +81,26 @@ class System:
         volume.flat[voxels] = amplitudes * self.scale[voxels]
         return volume
 
-    def expected(self, photons: Array) -> Array:
-        """The mean image of a specimen on the grid, with the background as corrected for it."""
-        light = self.blur(photons)
-        if self.baseline is not None:
-            light += self.baseline.under(self._signal - light)
-        return light + self._background
+    def light(self, voxels: Array, amplitudes: Array) -> Array:
+        """The image of the points, without background."""
+        voxels, amplitudes = voxels[amplitudes != 0], amplitudes[amplitudes != 0]
+        if not beats_a_transform(len(voxels), self._kernel, self.blur.shape):
+            return self.blur(self.photons(voxels, amplitudes))
+        photons = amplitudes * self.scale[voxels]
+        return stamped(self._kernel, self.places(voxels), photons, self.blur.shape)
+
+    def expected(self, light: Array) -> Array:
+        """`light` on the background, as corrected for it."""
+        correction = 0 if self.baseline is None else self.baseline.under(self._signal - light)
+        return light + correction + self._background
+
+    def image_voxels(self) -> Array:
+        """Those of the image, without its frame."""
+        return np.arange(self.scale.size).reshape(self.blur.grid)[self.blur.view].ravel()
 
     def places(self, voxels: Array) -> Array:
-        """A (z, y, x) row for each voxel. The margin before the image has negative ones."""
-        places = np.stack(np.unravel_index(voxels, self.blur.grid), axis=1)
-        is_before = 2 * places >= np.add(self.blur.grid, self.blur.shape)
-        return places - is_before * self.blur.grid
+        """A (z, y, x) row for each voxel. The frame before the image has negative ones."""
+        return np.stack(np.unravel_index(voxels, self.blur.grid), axis=1) - self.blur.before
 
     def around(self, voxels: Array) -> Array:
         """For each voxel a row of those that touch it, itself included."""
@@ -97,7 +108,7 @@ class System:
         for at, side, width in zip(
             np.unravel_index(voxels, grid), grid, self.core.shape, strict=True
         ):
-            line = (at[:, np.newaxis] + ([-1, 0, 1] if width > 1 else [0])) % side
+            line = (at[:, np.newaxis] + ([-1, 0, 1] if width > 1 else [0])).clip(0, side - 1)
             flat = flat.repeat(line.shape[1], axis=1) * side + np.tile(line, flat.shape[1])
         return flat
 
@@ -118,19 +129,31 @@ class System:
         voxels = voxels[stronger.mean(axis=1) <= breadth]
         return voxels[np.argsort(-pull[voxels], kind="stable")]
 
-    def _unit_columns(self, measured: Array) -> Array:
+    def _unit_columns(self, energies: Array, measured: Array) -> Array:
         """Points may also lie just outside the image, since their light enters it."""
-        squared, shape, grid = self.blur.squared(), self.blur.shape, self.blur.grid
-        seen = squared.adjoint(measured.astype(np.float32))
-        energy = float(np.sum(self.blur.kernel**2))
-        allowed = seen > _SEEN_OUTSIDE * energy
-        for axis, width in enumerate(self.core.shape):
-            np.moveaxis(allowed, axis, 0)[shape[axis] + width // 3 : grid[axis] - width // 3] = 0
-        allowed[corner(shape)] = seen[corner(shape)] > _SEEN_INSIDE * energy
+        frame, view = _frame(self.core), self.blur.view
+        squared = FramedBlur(energies, self.blur.shape, frame)
+        seen, energy = squared.adjoint(measured.astype(np.float32)), float(energies.sum())
+        # The grid is rounded up to a size that transforms quickly, and so may exceed the frame.
+        framed = tuple(slice(v.start - f, v.stop + f) for v, f in zip(view, frame, strict=True))
+        allowed = np.zeros(self.blur.grid, bool)
+        allowed[framed] = seen[framed] > _SEEN_OUTSIDE * energy
+        allowed[view] = seen[view] > _SEEN_INSIDE * energy
         norms = squared.adjoint(self.weights, seen)
         # Below this the transform's rounding error would pass for a norm.
         np.maximum(norms, 1e-6 * norms.max() + np.finfo(np.float32).tiny, out=norms)
         return np.divide(allowed, np.sqrt(norms, out=norms), out=norms).reshape(-1)
+
+
+def grid_voxels(kernel: Array, shape: Shape) -> tuple[int, int]:
+    """The sizes of a system's grid, and of the one that its transforms use."""
+    kernel = trimmed(kernel)
+    grid, _, transformed = framed_grids(kernel.shape, shape, _frame(_core(kernel)))
+    return math.prod(grid), math.prod(transformed)
+
+
+def _frame(core: Array) -> Shape:
+    return tuple(width // 3 for width in core.shape)
 
 
 def _variance(photons: Array, background: float) -> Array:
