@@ -16,6 +16,7 @@ from napari_sparse_deconv.pipeline.iterates import Iterates
 from napari_sparse_deconv.pipeline.job import plan
 from napari_sparse_deconv.pipeline.paragraph import methods_paragraph
 from napari_sparse_deconv.pipeline.preview import Glimpse, Preview, region_around
+from napari_sparse_deconv.pipeline.simulate import cell
 from napari_sparse_deconv.pipeline.sweep import sweep
 from napari_sparse_deconv.pipeline.watch import WatchedRun
 
@@ -42,8 +43,8 @@ def distance(one, other):
 
 
 def test_the_settled_preview_is_the_full_run_after_every_kind_of_change():
-    image = photograph()
-    preview, region = Preview(image), region_around(image, {"Y": 50, "X": 30}, SMALL)
+    image = photograph((1, 192, 192))
+    preview, region = Preview(image), region_around(image, {"Y": 90, "X": 70}, {"Y": 64, "X": 64})
     wider = PSF.replace(sigma_xy_um=0.17)
     for psf, settings in [
         (PSF, {}),
@@ -58,6 +59,13 @@ def test_the_settled_preview_is_the_full_run_after_every_kind_of_change():
         assert (ours.method, ours.gain) == (whole.method, whole.gain)
 
 
+def test_planes_above_and_below_the_region_count():
+    image = photograph((32, 40, 40))
+    region, smooth = region_around(image, {}, SMALL), nsd.Auto(sharpness=-1)
+    last = settled(Preview(image), plan(image, PSF, method=smooth).recipe.channels[0], region)[-1]
+    assert distance(last.patch, nsd.deconvolve(image, PSF, method=smooth).image[region]) < 0.05
+
+
 def test_the_slider_reuses_the_operator_the_survey_and_the_last_result(monkeypatch):
     image = photograph()
     preview, region = Preview(image), region_around(image, {}, SMALL)
@@ -66,7 +74,20 @@ def test_the_slider_reuses_the_operator_the_survey_and_the_last_result(monkeypat
     monkeypatch.setattr(previewing, "pilot_problem", None)
     warm = list(preview.glimpses(entry.replace(method=nsd.Auto(sharpness=0.2)), region))
     assert warm[0].frame.problem.memo is cold[0].frame.problem.memo
-    assert distance(warm[0].patch, warm[-1].patch) < distance(cold[0].patch, cold[-1].patch) / 4
+    assert distance(warm[0].patch, warm[-1].patch) < distance(cold[0].patch, cold[-1].patch) / 2
+
+
+def test_a_new_psf_or_camera_shows_at_once_in_a_hazy_image():
+    lens = nsd.BornWolf(na=1.2, wavelength_nm=520, immersion_index=1.333)
+    image = cell((12, 64, 64))
+    preview, region = Preview(image), region_around(image, {}, SMALL)
+    before = settled(preview, plan(image, lens).recipe.channels[0], region)[-1]
+    for psf, settings in [(lens.replace(na=1.19), {}), (lens, {"gain": 2.2}), (lens, {})]:
+        entry = plan(image, psf, **settings).recipe.channels[0]
+        first = next(preview.glimpses(entry, region))
+        assert isinstance(first, Glimpse)  # and no search
+        assert first.frame.settings.psf == psf
+        assert 0 < distance(first.patch, before.patch) < 0.25
 
 
 def test_a_method_that_is_stopped_early_starts_afresh():

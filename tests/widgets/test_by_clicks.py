@@ -12,6 +12,7 @@ def test_from_beads_to_a_psf_a_result_its_error_bars_and_a_file(
     viewer, open_dock, qtbot, monkeypatch, tmp_path
 ):
     def click(dock, text):
+        qtbot.waitUntil(dock.native.isVisible)
         buttons = dock.native.findChildren(QAbstractButton)
         (button,) = (b for b in buttons if text in b.text() and b.isVisible())
         dock.native.findChild(QScrollArea).ensureWidgetVisible(button)

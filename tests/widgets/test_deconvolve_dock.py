@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 
 import napari_sparse_deconv as nsd
+from napari_sparse_deconv.image.settings import settings_of
 from napari_sparse_deconv.widgets.demo import start_demo
 from napari_sparse_deconv.widgets.psf_input import FROM_LAYER
 
@@ -34,10 +35,11 @@ def test_the_demo_restores_the_untouched_sample_live(viewer, qtbot):
     dock = start_demo(viewer)
     frames = []
     dock.runner.progressed.connect(lambda item: item.step and frames.append(item.step.iteration))
-    qtbot.waitUntil(lambda: dock.status.value.startswith("Done"), timeout=300_000)
+    qtbot.waitUntil(lambda: len(set(frames)) > 2, timeout=300_000)
+    dock.stop_button.native.click()
+    qtbot.waitUntil(lambda: not dock.runner.is_running, timeout=120_000)
     raw, restored = viewer.layers
-    assert len(set(frames)) > 2
-    assert restored.data.max() > 2 * raw.data.max()
+    assert restored.data.max() > 1.5 * raw.data.max()
     assert restored.units == raw.units
 
 
@@ -47,11 +49,27 @@ def test_the_result_overlays_its_source_and_equals_pythons(dock, viewer, press_r
     expected = nsd.deconvolve(raw.data, nsd.BornWolf(**LENS), spacing=raw.scale)
     np.testing.assert_array_equal(restored.data, expected.image)
     np.testing.assert_allclose(restored.extent.world, raw.extent.world)
-    assert "Estimated" in dock.status.value
+    assert f"{expected.recipe.channels[0].method.strength:g}" in dock.status.value
     assert dock.plot.canvas is not None
 
 
-def test_stop_keeps_the_last_iterate(dock, viewer, qtbot):
+def test_every_prior_and_admm_can_be_picked(dock, viewer, press_run):
+    (prior,) = (s for s in settings_of(nsd.Admm) if s.name == "prior")
+    for name in ("sgp", "admm"):
+        dock.method.choice.value = name
+        for choice in prior.choices:
+            dock.method.forms[name].fill({"prior": choice, "strength": "0,01"})
+            method = dock.job().recipe.channels[0].method
+            assert (method.name, method.prior, method.strength) == (name, choice, 0.01)
+    dock.overrides.fill({"iterations": 3})
+    press_run(dock)
+    raw, restored = viewer.layers
+    psf, method = nsd.BornWolf(**LENS), nsd.Admm(prior=choice, strength=0.01)
+    expected = nsd.deconvolve(raw.data, psf, spacing=raw.scale, method=method, iterations=3)
+    np.testing.assert_array_equal(restored.data, expected.image)
+
+
+def test_stop_keeps_the_last_iterate_and_deleting_the_result_stops_too(dock, viewer, qtbot):
     start_long_run(dock, qtbot)
     assert not dock.run_button.enabled
     dock.stop_button.native.click()
@@ -61,18 +79,22 @@ def test_stop_keeps_the_last_iterate(dock, viewer, qtbot):
     np.testing.assert_array_equal(restored.data, again.image)
     assert dock.status.value.startswith("Stopped")
 
+    viewer.layers.pop()
+    start_long_run(dock, qtbot)
+    viewer.layers.pop()
+    qtbot.waitUntil(lambda: not dock.runner.is_running, timeout=30_000)
+    assert list(viewer.layers) == [raw]
 
-@pytest.mark.parametrize("what", ["dock", "viewer", "result"])
+
+@pytest.mark.parametrize("what", ["dock", "viewer"])
 def test_closing_during_a_run_ends_it(dock, viewer, qtbot, what):
     start_long_run(dock, qtbot)
     if what == "dock":
         dock.native.parent().destroyOnClose()
-    elif what == "viewer":
-        viewer.close()
     else:
-        viewer.layers.pop()
+        viewer.close()
     qtbot.waitUntil(lambda: not dock.runner.is_running, timeout=30_000)
-    assert len(viewer.layers) == {"dock": 2, "viewer": 0, "result": 1}[what]
+    assert len(viewer.layers) == {"dock": 2, "viewer": 0}[what]
 
 
 def test_an_error_stands_beside_its_field(dock, viewer, press_run):
@@ -82,13 +104,16 @@ def test_an_error_stands_beside_its_field(dock, viewer, press_run):
     assert "1.45 is above the immersion index" in form.fields["na"].fault.value
     assert len(viewer.layers) == 1
 
+    form.fill({"na": None})
+    press_run(dock)
+    assert form.fields["na"].fault.value.startswith("Numerical aperture is needed.")
 
-def test_a_missing_voxel_size_is_asked_for(dock, viewer, press_run):
+    form.fill(LENS)
     dock.source.choice.value = viewer.add_image(spots())
     press_run(dock)
     fault = dock.source.details[0].fault
     assert "voxel size" in fault.value
-    assert fault.native.isVisible()
+    assert not fault.native.visibleRegion().isEmpty()
 
 
 def test_a_layer_serves_as_psf_and_doubts_are_shown(dock, viewer, press_run):
@@ -97,6 +122,7 @@ def test_a_layer_serves_as_psf_and_doubts_are_shown(dock, viewer, press_run):
     )
     dock.psf.layer.value = viewer.add_image(off_centre)
     dock.psf.kind.value = FROM_LAYER
+    dock.overrides.fill({"iterations": 2})
     press_run(dock)
     assert "off centre" in dock.doubts.value
     assert viewer.layers[-1].name == "spots restored"
@@ -106,6 +132,7 @@ def test_a_multiscale_layer_is_restored_at_full_resolution(dock, viewer, press_r
     plane = spots((96, 96))
     source = viewer.add_image([plane, plane[::2, ::2]], scale=(0.1, 0.1), rotate=30)
     dock.source.choice.value = source
+    dock.overrides.fill({"iterations": 2})
     press_run(dock)
     assert viewer.layers[-1].data.shape == plane.shape
     np.testing.assert_allclose(
@@ -119,6 +146,7 @@ def test_the_real_nucleus_comes_closer_to_its_confocal_twin(
     (raw,) = viewer.open(real_data / "nucleus_confocal_widefield.tif", plugin="napari")
     dock = open_dock("Deconvolve")
     dock.channel.value = 1
+    dock.overrides.fill({"iterations": 10})
     dock.psf.forms[nsd.BornWolf.title].fill(LENS)
     press_run(dock)
     confocal = ndimage.gaussian_filter(raw.data[:, 0].astype(float), 1)

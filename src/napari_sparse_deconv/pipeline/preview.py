@@ -1,13 +1,15 @@
 """Restoring a small region again and again, as the whole image's run would."""
 
 import math
-from collections.abc import Generator, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from napari_sparse_deconv.estimators.auto import Auto
+from napari_sparse_deconv.estimators.framing import Framed
 from napari_sparse_deconv.estimators.method import Iterate, Method, Searching
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.spectral import SpectralFilter
@@ -16,6 +18,7 @@ from napari_sparse_deconv.image.camera import Camera
 from napari_sparse_deconv.image.errors import doubts_to
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Index
 from napari_sparse_deconv.io.recipe import ChannelRecipe
+from napari_sparse_deconv.operators.blur import FramedBlur, trimmed
 from napari_sparse_deconv.pipeline.pilot import pilot_problem
 from napari_sparse_deconv.pipeline.task import Whole, pose_tile
 from napari_sparse_deconv.pipeline.volume import Frame, solve
@@ -41,12 +44,25 @@ Glimpses: TypeAlias = Generator[Glimpse | Searching, None, None]
 
 @dataclass
 class _Whole:
-    """What the whole image decides, for one channel, PSF and set of camera values."""
+    """What the whole image decides, for one channel, PSF and set of camera values.
+
+    `part` is the latest region under these values, with its context and its operators.
+    """
 
     key: tuple[object, ...]
     problem: Problem
     camera: Camera
     pinned: dict[str, Method] = field(default_factory=dict)
+    part: tuple[Index, Problem] | None = None
+
+    def known(self, method: Method) -> Method | None:
+        pinned = self.pinned.get(repr(_neutral(method)))
+        if pinned is not None and isinstance(method, Auto):
+            return method.sharpened(pinned)
+        return pinned
+
+    def part_at(self, region: Index) -> Problem | None:
+        return self.part[1] if self.part is not None and self.part[0] == region else None
 
 
 def region_around(
@@ -87,109 +103,130 @@ class Preview:
     def __init__(self, image: Image) -> None:
         self.image = image
         self._whole: _Whole | None = None
-        self._part: tuple[object, Problem] | None = None
+        self._shown: _Whole | None = None  # the latest that has got as far as an iterate
         self._last: Glimpse | None = None
 
     def glimpses(self, entry: ChannelRecipe, region: Index) -> Glimpses:
         """The iterates of a region, from the last result if there is one, until it has settled."""
-        for item in self._warm_then_afresh(entry, region):
+        for item in chain(self._first_look(entry, region), self._warm_then_afresh(entry, region)):
             if isinstance(item, Glimpse) and _converges(entry):
                 self._last = item
             yield item
+
+    def afresh(self, entry: ChannelRecipe, region: Index) -> Glimpses:
+        """The iterates of a region, from where a run would start."""
+        return self._solve(entry, region, warm=False)
+
+    def pinned(self, entry: ChannelRecipe, region: Index) -> Generator[Searching, None, Method]:
+        """The method with the choices that it makes on the whole image."""
+        key = self._key(entry, region)
+        whole = next((w for w in (self._shown, self._whole) if w and w.key == key), None)
+        if whole is None:
+            channel = channel_at(self.image, region)
+            whole = _Whole(key, *(yield from pilot_problem(self.image, channel, entry)))
+        self._whole = whole
+        if repr(neutral := _neutral(entry.method)) not in whole.pinned:
+            whole.pinned[repr(neutral)] = yield from _pin(neutral, whole.problem)
+        return whole.known(entry.method) or entry.method
+
+    def known(self, method: Method) -> Method | None:
+        """What `pinned` last gave for this method."""
+        return self._whole and self._whole.known(method)
+
+    def _key(self, entry: ChannelRecipe, region: Index) -> tuple[object, ...]:
+        camera = (getattr(entry, name) for name in Camera.model_fields)
+        return channel_at(self.image, region), entry.psf, *camera
+
+    def _first_look(self, entry: ChannelRecipe, region: Index) -> Glimpses:
+        """A few iterates under a new PSF or camera, before the whole image is looked at again."""
+        old, key = self._shown, self._key(entry, region)
+        if old is None or old.key == key or old.key[0] != key[0]:
+            return
+        if (method := old.known(entry.method)) is None:
+            return
+        given = {name: getattr(entry, name) for name in Camera.model_fields}
+        camera = old.camera.replace(**{n: v for n, v in given.items() if v is not None})
+        settings = entry.replace(method=method, **dict(camera))
+        problem = self._pose(settings, old, region)
+        if (earlier := old.part_at(region)) is not None:
+            _borrow_far_light(problem, earlier)
+        for item in self._iterates(self._warmed(problem, settings, region), settings, region):
+            yield item
+            if isinstance(item, Glimpse) and item.frame.record.iteration == _FIRST_LOOK:
+                return
 
     def _warm_then_afresh(self, entry: ChannelRecipe, region: Index) -> Glimpses:
         """A run stops short of the exact minimum, at a place that depends on its start.
 
         So after a warm start the region is solved once more out of sight, as a run would.
         """
-        whole, key = self._whole, self._key(entry, region)
-        is_stale = whole is not None and whole.key != key and whole.key[0] == key[0]
-        if whole is not None and is_stale and (method := self.known(entry.method)):
-            given = {name: getattr(entry, name) for name in Camera.model_fields}
-            camera = whole.camera.replace(**{n: v for n, v in given.items() if v is not None})
-            yield from _first_look(self._solve(entry, method, camera, region, warm=True))
-        method = yield from self.pinned(entry, region)
-        assert self._whole is not None
         if not (self._last and self._last.region == region and _converges(entry)):
             yield from self.afresh(entry, region)
             return
-        yield from self._solve(entry, method, self._whole.camera, region, warm=True)
+        yield from self._solve(entry, region, warm=True)
         for item in self.afresh(entry, region):
             yield Searching("Refining")
             if isinstance(item, Glimpse):
                 last = item
         yield last
 
-    def afresh(self, entry: ChannelRecipe, region: Index) -> Glimpses:
-        """The iterates of a region, from where a run would start."""
+    def _solve(self, entry: ChannelRecipe, region: Index, *, warm: bool) -> Glimpses:
         method = yield from self.pinned(entry, region)
-        assert self._whole is not None
-        yield from self._solve(entry, method, self._whole.camera, region, warm=False)
-
-    def pinned(self, entry: ChannelRecipe, region: Index) -> Generator[Searching, None, Method]:
-        """The method with the choices that it makes on the whole image."""
-        whole, key = self._whole, self._key(entry, region)
-        if whole is None or whole.key != key:
-            channel = channel_at(self.image, region)
-            whole = _Whole(key, *(yield from pilot_problem(self.image, channel, entry)))
-        if repr(neutral := _neutral(entry.method)) not in whole.pinned:
-            whole.pinned[repr(neutral)] = yield from _pin(neutral, whole.problem)
-        self._whole = whole
-        return self.known(entry.method) or entry.method
-
-    def known(self, method: Method) -> Method | None:
-        """What `pinned` last gave for this method."""
-        pinned = self._whole.pinned.get(repr(_neutral(method))) if self._whole else None
-        if pinned is not None and isinstance(method, Auto):
-            return method.sharpened(pinned)
-        return pinned
-
-    def _key(self, entry: ChannelRecipe, region: Index) -> tuple[object, ...]:
-        camera = (getattr(entry, name) for name in Camera.model_fields)
-        return channel_at(self.image, region), entry.psf, *camera
-
-    def _kernel_for(self, entry: ChannelRecipe, whole: _Whole, counts: Array) -> Array:
-        """Run's own kernel, or for a first look one that only these voxels need."""
-        if entry.psf == whole.key[1]:
-            return _within(whole.problem.kernel, counts)
-        return kernel_across(entry, counts, self.image)
-
-    def _solve(
-        self, entry: ChannelRecipe, method: Method, camera: Camera, region: Index, *, warm: bool
-    ) -> Glimpses:
         whole = self._whole
         assert whole is not None
-        settings = entry.replace(method=method, **dict(camera))
-        wider, inner = _with_context(self.image, region)
-        level = whole.problem.level * (whole.camera.gain / camera.gain)
-        key = (wider, entry.psf, camera, whole.key)
-        if self._part is None or self._part[0] != key:
-            counts = self.image.volume(wider)
-            with doubts_to(lambda _: None):  # the whole image raises them
-                kernel = self._kernel_for(entry, whole, counts)
-                problem, _ = pose_tile(
-                    counts, kernel, whole.problem.sides, settings, Whole(None, level)
-                )
-            self._part = key, problem
-        start: Any = (
-            self._start(region, self._part[1], camera) if warm and _converges(settings) else None
-        )
-        problem = self._part[1].started_from(start)
-        self._part = key, problem
-        for frame in solve(problem, camera, settings):
+        settings = entry.replace(method=method, **dict(whole.camera))
+        problem = whole.part_at(region) or self._pose(settings, whole, region)
+        problem = self._warmed(problem, settings, region if warm else None)
+        whole.part = region, problem
+        for item in self._iterates(problem, settings, region):
+            self._shown = whole if isinstance(item, Glimpse) else self._shown
+            yield item
+
+    def _pose(self, settings: ChannelRecipe, whole: _Whole, region: Index) -> Problem:
+        """With Run's own kernel, or for a first look with one that only these voxels need."""
+        counts = self.image.volume(_with_context(self.image, region)[0])
+        level = whole.problem.level * (whole.camera.gain / _camera(settings).gain)
+        with doubts_to(lambda _: None):  # the whole image raises them
+            if settings.psf == whole.key[1]:
+                kernel = _within(whole.problem.kernel, counts)
+            else:
+                kernel = kernel_across(settings, counts, self.image)
+            return pose_tile(counts, kernel, whole.problem.sides, settings, Whole(None, level))[0]
+
+    def _warmed(self, problem: Problem, settings: ChannelRecipe, region: Index | None) -> Problem:
+        """Started from the last result of this region, with its margin if it has the same."""
+        start: Any = None
+        if self._last is not None and self._last.region == region and _converges(settings):
+            frame = self._last.frame
+            is_same = frame.problem.photons is problem.photons
+            start = frame.estimate if is_same else frame.volume / np.float32(settings.gain)
+        return problem.started_from(start)
+
+    def _iterates(self, problem: Problem, settings: ChannelRecipe, region: Index) -> Glimpses:
+        _, inner = _with_context(self.image, region)
+        for frame in solve(problem, _camera(settings), settings):
             if isinstance(frame, Searching):
                 yield frame
                 continue
             patch = self.image.from_volume(frame.volume)[inner]
             yield Glimpse(keeping_axes(patch, region), region, frame)
 
-    def _start(self, region: Index, problem: Problem, camera: Camera) -> Array | None:
-        """The last result, with its margin if the problem is still the same."""
-        if self._last is None or self._last.region != region:
-            return None
-        frame = self._last.frame
-        is_same = frame.problem.photons is problem.photons
-        return frame.estimate if is_same else frame.volume / np.float32(camera.gain)
+
+def _camera(settings: ChannelRecipe) -> Camera:
+    return Camera(**{name: getattr(settings, name) for name in Camera.model_fields})
+
+
+def _borrow_far_light(problem: Problem, earlier: Problem) -> None:
+    """Tracing the light from outside costs ten iterations, and a new PSF hardly changes it."""
+    if (old := earlier.memo.get(Framed)) is not None:
+        scale = np.float32(problem.level / earlier.level)
+        problem.memo[Framed] = replace(
+            old,
+            blur=FramedBlur(trimmed(problem.kernel), problem.shape, old.blur.before),
+            photons=problem.photons,
+            background=scale * (old.background - earlier.background) + problem.background,
+            start=scale * old.start,
+        )
 
 
 def _pin(method: Method, problem: Problem) -> Generator[Searching, None, Method]:
@@ -201,13 +238,6 @@ def _pin(method: Method, problem: Problem) -> Generator[Searching, None, Method]
                 return step.method
             yield step
     return method
-
-
-def _first_look(items: Iterator[Glimpse | Searching]) -> Iterator[Glimpse | Searching]:
-    for item in items:
-        yield item
-        if isinstance(item, Glimpse) and item.frame.record.iteration == _FIRST_LOOK:
-            return
 
 
 def _with_context(image: Image, region: Index) -> tuple[Index, tuple[slice, ...]]:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from napari.utils.theme import get_theme
 
 from napari_sparse_deconv.plots.style import Theme, apply_theme
-from napari_sparse_deconv.widgets.forms import listen
+from napari_sparse_deconv.widgets.forms import listen, pass_wheel_on
 
 
 class Plot(Container):
@@ -30,8 +30,7 @@ class Plot(Container):
         self.canvas = FigureCanvasQTAgg(figure)
         self.canvas.setFixedHeight(height)
         self.canvas.setMinimumWidth(200)
-        # The canvas would swallow the wheel, and the dock could not be scrolled.
-        self.canvas.wheelEvent = lambda event: event.ignore()  # type: ignore[method-assign]
+        pass_wheel_on(self.canvas)
         if on_click:
             self.canvas.mpl_connect("button_press_event", on_click)
         self._restyle()

@@ -8,8 +8,17 @@ from typing import Any, ClassVar, Self
 import napari
 from magicgui.widgets import Container, ProgressBar, PushButton, Widget
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
-from qtpy.QtWidgets import QApplication, QDockWidget, QFrame, QMainWindow, QScrollArea, QWidget
-from superqt import QCollapsible
+from qtpy.QtWidgets import (
+    QAbstractSpinBox,
+    QApplication,
+    QComboBox,
+    QDockWidget,
+    QFrame,
+    QMainWindow,
+    QScrollArea,
+    QSlider,
+    QWidget,
+)
 
 from napari_sparse_deconv.image.errors import InputError, doubts_to
 from napari_sparse_deconv.widgets.forms import (
@@ -18,6 +27,8 @@ from napari_sparse_deconv.widgets.forms import (
     Field,
     Sentence,
     column,
+    folds_around,
+    pass_wheel_on,
     row,
 )
 from napari_sparse_deconv.widgets.gl_guard import guard_canvas
@@ -25,6 +36,7 @@ from napari_sparse_deconv.widgets.worker import Outcome, Runner, Task
 
 PLUGIN = "napari-sparse-deconv"
 _WIDTH = 400
+_DEEPEST_LAYOUT = 8
 _docks: "weakref.WeakValueDictionary[int, Dock]" = weakref.WeakValueDictionary()
 
 
@@ -146,9 +158,9 @@ class Dock(Container):
             logging.getLogger(__name__).error("The run failed", exc_info=error)
             self.fault.say(f"The run failed unexpectedly: {error!r}. Please report this.")
         elif field := next((f for f in self._fields() if self._is_for(f, error)), None):
-            field.fault.say(str(error))
+            field.fault.say(str(error).replace(f" [{field.name}]", ""))  # its name in Python
             if reveal:
-                self._reveal(field.native)
+                self._reveal(field)
         else:
             self.fault.say(str(error))
 
@@ -173,6 +185,9 @@ class Dock(Container):
             return
         self._has_joined = True
         guard_canvas(self.viewer, window)
+        for kind in (QComboBox, QSlider, QAbstractSpinBox):  # scrolling must change no setting
+            for editor in self.native.findChildren(kind):
+                pass_wheel_on(editor)
         others = [
             other
             for dock in list(_docks.values())
@@ -190,27 +205,27 @@ class Dock(Container):
             window.resizeDocks([frame], [_WIDTH], Qt.Orientation.Horizontal)
 
     def _is_for(self, field: Field, error: InputError) -> bool:
-        return field.name == error.field and field.native.isVisibleTo(self.body.native)
+        return field.name == error.field and folds_around(field, self.body) is not None
 
     def _fields(self) -> list[Field]:
         natives = self.body.native.findChildren(QWidget)
         widgets = (getattr(native, "_magic_widget", None) for native in natives)
         return [widget for widget in widgets if isinstance(widget, Field)]
 
-    def _reveal(self, widget: QWidget) -> None:
-        parent = widget.parentWidget()
-        while parent is not None:
-            if isinstance(parent, QCollapsible):
-                parent.expand(animate=False)
-            parent = parent.parentWidget()
+    def _reveal(self, field: Field) -> None:
+        for fold in folds_around(field, self.body) or ():
+            fold.unfold()
         self.to_front()
-        self._scroll.ensureWidgetVisible(widget)
+        # Only once the folds have been laid out is it known where the field is.
+        for _ in range(_DEEPEST_LAYOUT):
+            QApplication.sendPostedEvents(None, QEvent.Type.LayoutRequest)
+        self._scroll.ensureWidgetVisible(field.native)
 
     def _set_running(self, running: bool) -> None:
         self.run_button.enabled, self.stop_button.enabled = not running, running
         self.progress.visible = running
         self.show_fraction(None)
-        self.status.say("")
+        self.status.say("Starting…" if running else "")
 
     def _on_ended(self, outcome: Outcome) -> None:
         self._set_running(False)

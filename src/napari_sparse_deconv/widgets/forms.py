@@ -4,16 +4,24 @@ import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, Container, Label, LineEdit, PushButton, Widget
-from qtpy.QtCore import QSize, Qt
-from qtpy.QtWidgets import QComboBox, QSizePolicy
-from superqt import QCollapsible
+from magicgui.widgets import (
+    CheckBox,
+    ComboBox,
+    Container,
+    FileEdit,
+    Label,
+    LineEdit,
+    PushButton,
+    Widget,
+)
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QComboBox, QPushButton, QSizePolicy, QWidget
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.settings import Setting, Settings, settings_of
 
 ERROR_COLOUR, DOUBT_COLOUR = "#e5534b", "#c07c10"  # legible in both themes
-_TITLE_WIDTH = 150
+_TITLE_WIDTH = 140
 
 
 def column(*widgets: Widget) -> Container:
@@ -44,6 +52,11 @@ def listen(event: Any, method: Callable[..., None]) -> None:
     owner.native.destroyed.connect(lambda: (alive := weak()) is None or event.disconnect(alive))
 
 
+def pass_wheel_on(widget: QWidget) -> None:
+    """Let the mouse wheel scroll the dock, whatever this widget would have done with it."""
+    widget.wheelEvent = lambda event: event.ignore()
+
+
 class Sentence(Label):
     """Wrapped plain text, hidden while it is empty."""
 
@@ -72,7 +85,7 @@ class Field(Container):
     """
 
     def __init__(self, name: str, title: str, editor: Widget, tooltip: str) -> None:
-        self.editor, self.fault = editor, Sentence(colour=ERROR_COLOUR)
+        self.title, self.editor, self.fault = title, editor, Sentence(colour=ERROR_COLOUR)
         heading = Label(value=title, tooltip=tooltip)
         heading.native.setFixedWidth(_TITLE_WIDTH)
         heading.native.setWordWrap(True)  # a long title must not lose its unit
@@ -83,6 +96,8 @@ class Field(Container):
         editor.native.setAccessibleName(title)
         if isinstance(editor.native, QComboBox):  # a long layer name must not widen the dock
             editor.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        if isinstance(editor, FileEdit):
+            editor.line_edit.min_width = 60
         super().__init__(widgets=[row(heading, editor), self.fault], labels=False, name=name)
         _bare(self)
         editor.changed.connect(self._forgive)
@@ -92,30 +107,44 @@ class Field(Container):
 
 
 class Fold(Container):
-    """A titled section that starts folded away."""
+    """A titled section that starts folded away.
+
+    superqt's QCollapsible fixes its height as it opens, and clips a sentence that grows later.
+    """
 
     def __init__(self, title: str, *widgets: Widget) -> None:
         super().__init__(labels=False)
-        self.body = column(*widgets)
-        self._collapsible = QCollapsible(title)
-        # Arrows in the text follow the theme; the icons would be black in the dark one.
-        self._collapsible.toggleButton().setIconSize(QSize(0, 0))
-        self._collapsible.toggled.connect(self._point_arrow)
-        self._title = title
-        self._point_arrow(False)
-        self._collapsible.layout().setContentsMargins(0, 0, 0, 0)
-        self._collapsible.content().layout().setContentsMargins(0, 0, 0, 6)
-        self._collapsible.addWidget(self.body.native)
-        _bare(self).native.layout().addWidget(self._collapsible)
+        self.body, self._title = column(*widgets), title
+        self.body.margins = (0, 0, 0, 6)
+        self._heading = QPushButton(checkable=True)
+        self._heading.setStyleSheet("text-align: left")
+        self._heading.toggled.connect(self._show_body)
+        for part in (self._heading, self.body.native):
+            _bare(self).native.layout().addWidget(part)
+        self._show_body(False)
 
     def unfold(self) -> None:
-        self._collapsible.expand(animate=False)
+        self._heading.setChecked(True)
 
     def fold(self) -> None:
-        self._collapsible.collapse(animate=False)
+        self._heading.setChecked(False)
 
-    def _point_arrow(self, is_open: bool) -> None:
-        self._collapsible.setText(f"{'▼' if is_open else '►'} {self._title}")
+    def _show_body(self, is_open: bool) -> None:
+        self._heading.setText(f"{'▼' if is_open else '►'} {self._title}")
+        self.body.native.setHidden(not is_open)
+
+
+def folds_around(widget: Widget, within: Widget) -> list[Fold] | None:
+    """The folds to open to see a widget. None if it is hidden for another reason."""
+    folds, native = [], widget.native
+    while native is not within.native:
+        parent = native.parentWidget()
+        if isinstance(owner := getattr(parent, "_magic_widget", None), Fold):
+            folds.append(owner)
+        elif not native.isVisibleTo(parent):
+            return None
+        native = parent
+    return folds
 
 
 class SettingsForm(Container):

@@ -6,8 +6,7 @@ software renderer (remote desktops, virtual machines) then crashes at the next d
 
 import napari
 from qtpy.QtCore import QObject
-from qtpy.QtOpenGLWidgets import QOpenGLWidget
-from qtpy.QtWidgets import QWidget
+from qtpy.QtWidgets import QOpenGLWidget, QWidget
 from vispy.gloo import gl
 
 _VERTEX_ARRAYS = 16  # as many as every OpenGL has

@@ -65,10 +65,9 @@ class PsfInput(SharedInput):
         self.layer = LayerChoice(viewer, ImageLayer, name="psf_layer")
         self.file = FileEdit(name="psf_file")
         self.file.choose_btn.text, self.file.choose_btn.max_width = "Open…", 64
-        self.file.line_edit.min_width = 60
         self.separate = CheckBox(name="psf_separate")
-        self.channel = ComboBox(choices=self._channels, name="psf_channel", enabled=False)
-        self.separate.text, self.separate.max_width = "", 24
+        self.channel = ComboBox(choices=self._channels, name="psf_channel")
+        self.separate.text = ""
         self._channel_field = Field(
             "psf_channel",
             "A PSF per channel",
@@ -100,6 +99,7 @@ class PsfInput(SharedInput):
         self.changed.connect(self._explain)
         self._show_page()
         self._offer_channels(1)
+        self._separate_channels()
         self.share()
 
     @property
@@ -266,7 +266,8 @@ class PsfInput(SharedInput):
         self._channel_field.native.setHidden(count == 1)
 
     def _separate_channels(self) -> None:
-        self.channel.enabled, self._choices = self.separate.value, {}
+        self._choices = {}
+        self.channel.native.setHidden(not self.separate.value)
         if self.separate.value:
             choice, suggested = self._choice(), self._stated()
             untouched = {n for n in suggested if choice.typed.get(n) == text_of(suggested[n])}
@@ -293,21 +294,23 @@ class PsfInput(SharedInput):
 
     def _explain(self) -> None:
         choice, stated = self._choice(), self._stated()
-        shown = stated.keys() & choice.typed.keys()
+        own = {
+            name: self.forms[choice.kind].fields[name].title.partition(" (")[0].lower()
+            for name, text in choice.typed.items()
+            if name in stated and text == text_of(stated[name])
+        }
         if choice == self._recalled:
             self.note.say("As last time. Check that it suits this image.")
         elif choice.kind == HANDED_OVER:
             psfs = self._handed_over
             psfs = psfs if isinstance(psfs, list | tuple) else [psfs]
             self.note.say(", ".join(getattr(psf, "title", "Measured") for psf in psfs))
-        elif (
-            shown
-            and not self._choices
-            and all(choice.typed[n] == text_of(stated[n]) for n in shown)
-        ):
+        elif not own or self._choices:
+            self.note.say("")
+        elif own.keys() >= {name for name, text in choice.typed.items() if text}:
             self.note.say("Filled in from the file.")
         else:
-            self.note.say("")
+            self.note.say(f"From the file: {', '.join(own.values())}.")
 
 
 def _gaussian_like(lens: BornWolf) -> Gaussian:

@@ -2,10 +2,10 @@
 
 import gc
 import threading
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Generator
+from contextlib import closing, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from napari.qt.threading import GeneratorWorker
 from qtpy.QtCore import QObject, QThreadPool, QTimer, Signal
@@ -32,34 +32,32 @@ class _Doubt:
     message: str
 
 
-_working: set[int] = set()
-
-
-@contextmanager
-def _short_collections() -> Iterator[None]:
-    """Keep what exists already out of garbage collections, until the last worker ends.
-
-    A full collection stops every thread, and takes a third of a second over napari's objects.
-    """
-    if not _working:
-        gc.collect(1)
-        gc.freeze()
-    _working.add(threading.get_ident())
-    try:
-        yield
-    finally:
-        _working.discard(threading.get_ident())
-        if not _working:
-            gc.unfreeze()
-
-
 class _Worker(GeneratorWorker):
+    """While any works, the objects that were there before are left out of garbage collections.
+
+    A full collection stops every thread for a third of a second over napari's objects, and one in
+    a worker would destroy Qt's widgets on the wrong thread.
+    """
+
+    _working: ClassVar[set[int]] = set()
+
+    def start(self) -> None:
+        if not self._working:
+            gc.collect(1)
+            gc.freeze()
+        self._working.add(id(self))
+        super().start()
+
     def run(self) -> None:
         # The base class swaps the process's warning filters, which two workers cannot share.
         # Qt raises RuntimeError if the application has gone while the task ran.
         with suppress(RuntimeError):
-            with _short_collections():
+            try:
                 outcome = self.work()
+            finally:
+                self._working.discard(id(self))
+                if not self._working:
+                    gc.unfreeze()
             self.returned.emit(outcome)
             self.finished.emit()
             self._finished.emit(self)
