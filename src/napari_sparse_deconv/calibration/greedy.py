@@ -14,7 +14,7 @@ from napari_sparse_deconv.psf.gaussian import FWHM_PER_SIGMA
 
 _NARROWEST = 0.45  # of the core's sigma: a lens draws nothing finer
 _WIDEST = 0.25  # of the box: wider kernels would stand in for the background
-_CORE_STRESS = 12
+_CORE_STRESS = 80
 _EARLY = 12  # kernels; later ones hardly move the beads
 _SCALES = 0.6 * 2.0 ** np.arange(6)  # of the core's sigma, tried for each new kernel
 
@@ -32,6 +32,8 @@ def grow_mixture(patches: Patches) -> Iterator[tuple[Kernels, Placement]]:
             kernels, placement = _refit(patches, kernels, placement, limits)
             if len(kernels) <= _EARLY or len(kernels) % 3 == 0:
                 placement = patches.placed(kernels, placement)
+                # Haze that no kernel draws yet must not pass for background.
+                placement = placement.brightened(1, min(sum(patches.headroom(placement)), 0))
         yield kernels, placement
         if len(kernels) <= _EARLY or len(kernels) % 3 == 0:
             patches.update_haze(kernels, placement, damped=True)
@@ -114,8 +116,11 @@ def _refit(
         [np.ones(len(kernels)), kernels.sigmas, np.full((len(kernels), 3), 0.5)]
     )
     start = np.append(kernels.parameters(), 0)
-    bounds = np.append(low, -leeway), np.append(high, leeway)
-    steps = 6 if len(kernels) <= _EARLY else 3
+    bounds = (
+        np.append(low, -leeway),
+        np.append(high, np.clip(sum(patches.headroom(placement)), 0, leeway)),
+    )
+    steps = 6 if len(kernels) <= _EARLY else 5
     best, _ = descend(objective, start, bounds, np.append(longest, level), steps, 3 / patches.size)
     fitted = Kernels.from_parameters(best[:-1])
     total = fitted.weights.sum()

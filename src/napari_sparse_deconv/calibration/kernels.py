@@ -92,8 +92,8 @@ class Kernels:
 
         centre, scale = np.zeros(3), tuple(fwhm[axes] * voxel)
         sharp, smooth = (
-            peak_of(build(centre, variance), scale) / voxel
-            for variance in (-bead_variance, (fwhm / FWHM_PER_SIGMA) ** 2)
+            peak_of(build(centre, (share * fwhm / FWHM_PER_SIGMA) ** 2), scale) / voxel
+            for share in (0.4, 1)  # a flat top has no peak until it is rounded a little
         )
         # Smoothed by its own width, the peak is far less noisy, but moves if the PSF is lopsided.
         centre[axes] = np.where(np.abs(sharp - smooth) > _LOPSIDED * fwhm[axes], sharp, smooth)

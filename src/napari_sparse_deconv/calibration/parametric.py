@@ -33,7 +33,8 @@ _Build = Callable[[Array], tuple[PsfModel, Light]]
 
 def fit_gaussian(patches: Patches, survey: Candidate) -> Candidate:
     """One Gaussian. It cannot tell haze from background, so that is measured first, and held."""
-    survey = replace(survey, placement=patches.on_darkest_background(survey.placement))
+    darkest = survey.placement.brightened(1, patches.headroom(survey.placement)[0])
+    survey = replace(survey, placement=darkest)
     field = patches.field
     sides = np.array([1.0, *field.voxel][-3:])
 

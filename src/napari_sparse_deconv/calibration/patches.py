@@ -22,6 +22,7 @@ Light: TypeAlias = Callable[[Sequence[Array]], Array]
 BIN_GROWTH = 0.18  # a bin's width, relative to its distance from the bead
 CONE = 3.5  # lateral FWHM for each axial one: how fast a lens's defocused light spreads
 _BINS_PER_FWHM = 4
+_PEAK = 0.65  # in FWHM: the width of the window that `stressing_core` weighs by
 _CORE = np.array([1.5, 1.2, 1.2])  # in FWHM
 
 
@@ -93,7 +94,7 @@ class Patches:
     def stressing_core(self, stress: float) -> "Patches":
         """A view, with the same `haze`, in which each bead's peak counts `1 + stress` times."""
         z, y, x = (
-            np.exp(-np.minimum((middles / fwhm) ** 2 * 4 * np.log(2), 20))
+            np.exp(-np.minimum((middles / fwhm / _PEAK) ** 2 * 4 * np.log(2), 20))
             for middles, fwhm in zip(self.middles, self.field.spots.fwhm, strict=True)
         )
         weights = 1 + stress * np.einsum("z,y,x->zyx", z, y, x).astype(np.float32)
@@ -120,8 +121,11 @@ class Patches:
                 backgrounds[bead, 0] = camera.background_photons
         return Placement(spots.positions, 2 * spots.heights * spots.fwhm.prod(), backgrounds)
 
-    def on_darkest_background(self, placement: Placement) -> Placement:
-        """With the backgrounds at the level far out around the focal plane, beyond the cone."""
+    def headroom(self, placement: Placement) -> tuple[float, float]:
+        """How far the darkest voxels lie above the backgrounds, and the standard error of that.
+
+        They are far out around the focal plane, beyond the cone of defocused light.
+        """
         z, y, x = np.ix_(
             *(np.abs(m) / w for m, w in zip(self.middles, self.field.spots.fwhm, strict=True))
         )
@@ -129,7 +133,8 @@ class Patches:
         rim = radius > 0.5 * min(y.max(), x.max()) + CONE * z
         excess = (self.photons - self.recorded(self.backdrop(placement)))[:, rim].sum(dtype=float)
         voxels = max((self.seen * self.volumes)[:, rim].sum(dtype=float), 1)
-        return placement.brightened(1, excess / voxels * self.field.fits_background)
+        noise = np.sqrt(self.photons[:, rim].sum(dtype=float))
+        return excess / voxels * self.field.fits_background, noise / voxels
 
     def edges_from(self, placement: Placement) -> list[Array]:
         """The edges as each bead sees them."""

@@ -122,6 +122,8 @@ def _spikes(plane: Array, averaged: int) -> tuple[tuple[Array, Array], Array]:
     excess, root = plane[rows, columns] - floor, np.sqrt(floor.clip(0) + 3 / 8)
     is_hot = excess > (root + _HOT_SIGMAS * noise) ** 2 - root**2
     is_hot &= beside[rows, columns] - floor < _HOT_SPILL * excess + 4 * noise * root
+    # On the flank of a sharp spot, several neighbours are brighter still.
+    is_hot &= (around[:, 1:4, 1:4] > around[:, 2:3, 2:3]).sum(axis=(1, 2)) < 2
     return (rows[is_hot], columns[is_hot]), excess[is_hot]
 
 

@@ -25,7 +25,7 @@ class Bead:
 
     position: Spacing
     stack: int = 0
-    intensity: float | None = None  # counts under the fitted PSF; None if it was left out
+    intensity: float | None = None  # fitted counts in its box; None if it was left out
     reason: str = USED  # why it was left out; empty if it was used
 
 
@@ -140,11 +140,14 @@ class Calibration:
     @cached_property
     def _all_beads(self) -> list[Bead]:
         spots, placement = self._field.spots, self.chosen.placement
+        edges = [edge[np.newaxis, [0, -1]] for edge in self._field.edges]
+        in_box = float(self.chosen.light(edges).sum())
         beads = []
         for at, (stack, reason) in enumerate(zip(spots.stacks, spots.reasons, strict=True)):
             if reason == USED:
                 position = placement.positions[at] + self.chosen.centre
-                counts = float(placement.photons[at] * self._field.exposures[stack].camera.gain)
+                gain = self._field.exposures[stack].camera.gain
+                counts = float(placement.photons[at] * in_box * gain)
             else:
                 position, counts = spots.positions[at], None
             beads.append(Bead(self._field.micrometres(position), int(stack), counts, str(reason)))

@@ -31,8 +31,8 @@ def _encode(values: Array) -> dict[str, Any]:
 def _decode(values: Any) -> Array:
     try:
         if isinstance(values, Mapping):
-            shape = tuple(values["shape"])
-            if not 0 < math.prod(map(int, shape)) <= MOST_PSF_VOXELS:
+            shape = tuple(map(int, values["shape"]))
+            if not 0 < math.prod(shape) <= MOST_PSF_VOXELS:
                 raise ValueError(f"their shape is {shape}")
             packed = base64.b64decode(values["float32_zlib_base64"], validate=True)
             raw = zlib.decompressobj().decompress(packed, 4 * math.prod(shape) + 1)
