@@ -3,6 +3,7 @@
     python benchmarks/uncertainty.py speed     # gmrf and auto, each against a peer
     python benchmarks/uncertainty.py paper     # the experiment of Bardsley, Howard and Nagy
     python benchmarks/uncertainty.py planes    # coverage on scenes.plane()
+    python benchmarks/uncertainty.py limits    # dim and bright light, a wrong PSF, points
     python benchmarks/uncertainty.py volumes   # coverage on the four 3-D scenes
 
 `--shape 32,128,128` and `--samples 8` shorten the 3-D runs, and `--seed` picks other scenes.
@@ -10,6 +11,7 @@
 
 import argparse
 import functools
+import itertools
 import time
 import warnings
 
@@ -21,11 +23,11 @@ import scenes
 from measure import PeakMemory, in_fresh_process, seconds
 from napari_sparse_deconv.pipeline.job import plan
 from napari_sparse_deconv.pipeline.sampling import sample
-from napari_sparse_deconv.posterior.auto import AutoPosterior
-from napari_sparse_deconv.posterior.gmrf import Gmrf
 
-PAPERS_CHAINS = Gmrf(chains=5, length=400, doublings=0)
+PAPERS_CHAINS = nsd.Gmrf(chains=5, length=400, doublings=0)
+SHORT_CHAINS = nsd.Gmrf(length=60, doublings=0)  # 150 samples settle a score
 REGION_SIDES = (8, 16, 32)
+COLUMNS = "All | Brightest tenth | Totals, side 8 | 16 | 32 | Score"
 
 
 @functools.cache
@@ -87,19 +89,24 @@ def paper(options):
         print(f"| {name} | {held} of 20 | {np.median(ratios):.3f} | {worst:.3f} |", flush=True)
 
 
-def coverage(posterior, truth):
-    """Table cells: all voxels, the brightest tenth, the score, and totals of squares or cubes."""
+def figures(posterior, truth):
+    """The `COLUMNS`: how often 95% intervals hold the truth, in per cent, and their score."""
     low, high = posterior.interval(0.95)
     held = (low <= truth) & (truth <= high)
-    cells = [f"{held.mean():.1%}", f"{held[truth >= np.quantile(truth, 0.9)].mean():.1%}"]
-    cells.append(f"{scenes.interval_score(low, high, truth):.2f}")
+    shares = [held.mean(), held[truth >= np.quantile(truth, 0.9)].mean()]
     for side in REGION_SIDES:
         blocks = np.indices(truth.shape) // side
         labels = 1 + np.ravel_multi_index(tuple(blocks), truth.shape)
         totals = np.bincount(labels.ravel(), truth.ravel())
         rows = posterior.region_totals(labels)
-        cells.append(f"{np.mean([row.low <= totals[row.region] <= row.high for row in rows]):.0%}")
-    return " | ".join(cells)
+        shares.append(np.mean([row.low <= totals[row.region] <= row.high for row in rows]))
+    return [*np.multiply(shares, 100), scenes.interval_score(low, high, truth)]
+
+
+def print_row(name, runs):
+    """Each figure's range over the runs."""
+    ranges = (dict.fromkeys(f"{end:.3g}" for end in (min(c), max(c))) for c in np.transpose(runs))
+    print(f"| {name} |", *(f"{'–'.join(ends)} |" for ends in ranges), flush=True)
 
 
 def widened(psf, factor=1.1):
@@ -109,37 +116,52 @@ def widened(psf, factor=1.1):
 
 
 def planes(options):
-    print("| Scene | All | Brightest tenth | Score | Totals", *REGION_SIDES, "| gmrf's score |")
-    for specimen in scenes.SPECIMENS:
-        for peak, is_wide in ((100, False), (300, False), (1000, False), (300, True)):
-            scene = scenes.plane(specimen, options.seed, peak)
-            psf = widened(scene.psf) if is_wide else scene.psf
-            row = coverage(nsd.sample_posterior(scene.image, psf), scene.truth)
-            bounds = nsd.sample_posterior(scene.image, psf, Gmrf(length=100)).interval()
-            score = scenes.interval_score(*bounds, scene.truth)
-            print(
-                f"| {specimen}, {peak}{', wide PSF' * is_wide} | {row} | {score:.2f} |", flush=True
-            )
+    print(f"| Specimen, photons | {COLUMNS} | gmrf's score over it |")
+    for specimen, peak in itertools.product(scenes.SPECIMENS, (100, 300, 1000)):
+        runs = []
+        for seed in range(options.seed, options.seed + options.repeats):
+            scene = scenes.plane(specimen, seed, peak)
+            run = figures(nsd.sample_posterior(scene.image, scene.psf), scene.truth)
+            bounds = nsd.sample_posterior(scene.image, scene.psf, SHORT_CHAINS).interval()
+            runs.append([*run, scenes.interval_score(*bounds, scene.truth) / run[-1]])
+        print_row(f"{specimen}, {peak}", runs)
+
+
+def limits(options):
+    print(f"| Specimen, photons | {COLUMNS} |")
+    cases = ((10, False), (30, False), (10_000, False), (100, True), (1000, True))
+    for specimen, (peak, is_wide) in itertools.product(scenes.SPECIMENS, cases):
+        scene = scenes.plane(specimen, options.seed, peak)
+        found = nsd.sample_posterior(scene.image, widened(scene.psf) if is_wide else scene.psf)
+        print_row(f"{specimen}, {peak}{', wide PSF' * is_wide}", [figures(found, scene.truth)])
+    truth = np.zeros((256, 256))
+    truth[8::16, 8::16] = 2000
+    labels = np.kron(np.arange(1, 257).reshape(16, 16), np.ones((16, 16), int))
+    image = np.random.default_rng(options.seed).poisson(ndimage.convolve(truth, scene.psf) + 5)
+    found = nsd.sample_posterior(image, scene.psf)
+    peaks = np.mean(found.interval()[1][truth > 0] >= 2000)
+    totals = np.mean([row.low <= 2000 <= row.high for row in found.region_totals(labels)])
+    print(f"Single bright pixels: {peaks:.0%} of peaks and {totals:.0%} of totals are held")
 
 
 def volumes(options):
-    print("| Scene | All | Brightest tenth | Score | Totals", *REGION_SIDES, "|")
-    model = AutoPosterior(samples=options.samples)
+    print(f"| Scene | {COLUMNS} |")
+    model = nsd.AutoPosterior(samples=options.samples)
     for name in options.scenes or scenes.NAMES:
         scene = scenes.make(name, options.seed, options.shape)
         for psf, note in ((scene.psf, ""), (widened(scene.psf), ", wide PSF")):
             found = nsd.sample_posterior(scene.image, psf, model, spacing=scene.spacing)
-            print(f"| {name}{note} | {coverage(found, scene.truth)} |", flush=True)
+            print_row(name + note, [figures(found, scene.truth)])
 
 
 def cost(scene, with_error_bars):
     """Seconds to the first map and to the end, and the memory added."""
-    nsd.sample_posterior(scene.image[:8, :32, :32], scene.psf, AutoPosterior(samples=2))
+    nsd.sample_posterior(scene.image[:8, :32, :32], scene.psf, nsd.AutoPosterior(samples=2))
     first, started = None, time.perf_counter()
     with PeakMemory() as peak:
         if with_error_bars:
             job = plan(scene.image, scene.psf, spacing=scene.spacing)
-            for item in sample(job, AutoPosterior(), seed=0):
+            for item in sample(job, nsd.AutoPosterior(), seed=0):
                 if item.posterior and first is None:
                     first = time.perf_counter() - started
         else:
@@ -162,11 +184,12 @@ def speed(options):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (speed, paper, planes, volumes)}
+    tables = {table.__name__: table for table in (speed, paper, planes, limits, volumes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables, nargs="?", default="speed")
     parser.add_argument("--scenes", nargs="*", choices=scenes.NAMES)
-    parser.add_argument("--samples", type=int, default=AutoPosterior().samples)
+    parser.add_argument("--samples", type=int, default=nsd.AutoPosterior().samples)
+    parser.add_argument("--repeats", type=int, default=4, help="seeds for each row of `planes`")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
         "--shape", type=lambda text: tuple(map(int, text.split(","))), default=(48, 256, 256)

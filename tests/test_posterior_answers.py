@@ -9,7 +9,7 @@ from scipy import ndimage, stats
 import napari_sparse_deconv as nsd
 from napari_sparse_deconv.pipeline.job import plan
 from napari_sparse_deconv.pipeline.sampling import sample
-from napari_sparse_deconv.pipeline.uncertainty import write_uncertainty
+from napari_sparse_deconv.pipeline.uncertainty import uncertainty_paths, writing_uncertainty
 from napari_sparse_deconv.posterior.auto import AutoPosterior
 from napari_sparse_deconv.posterior.gmrf import Gmrf
 from napari_sparse_deconv.posterior.regions import ellipse_in, polygon_mask, resampled_labels
@@ -152,14 +152,18 @@ def test_a_series_is_centred_on_its_restoration():
 def test_the_maps_are_written_beside_the_result(tmp_path):
     image = nsd.Image(photons((24, 24)), spacing={"Y": 0.1, "X": 0.1})
     job, result = plan(image, PSF), nsd.deconvolve(image, PSF)
-    paths = write_uncertainty(job, result.recipe, tmp_path / "a.b.ome.tif", overwrite=False)
+    output = tmp_path / "a.b.ome.tif"
+    steps = list(writing_uncertainty(job, result.recipe, output, overwrite=False))
+    assert steps[-1].activity == "Sampling the uncertainty, 100%"
+    paths = uncertainty_paths(output)
     assert [path.name for path in paths] == [f"a.b_{m}.ome.tif" for m in ("std", "low", "high")]
     std, low, high = (nsd.read_image(path) for path in paths)
     assert std.spacing == pytest.approx(image.spacing)
+    np.testing.assert_array_equal(std.data, nsd.sample_posterior(image, PSF).std)
     assert (np.asarray(low.data) <= result.image).all()
     np.testing.assert_allclose(high.data, result.image + stats.t(24).ppf(0.975) * std.data, 1e-5)
     with pytest.raises(nsd.InputError, match="exists"):
-        write_uncertainty(job, result.recipe, tmp_path / "a.b.ome.tif", overwrite=False)
+        next(writing_uncertainty(job, result.recipe, output, overwrite=False))
 
 
 def test_an_ellipse_covers_the_voxels_within_it_on_its_own_plane():

@@ -94,9 +94,21 @@ def test_a_smoother_picture_does_not_get_narrower_bars_for_it(scene):
     assert smooth.std.mean() > usual.std.mean()
 
 
-def test_a_gain_that_is_far_too_low_is_noticed(scene):
+def test_a_gain_that_is_far_too_low_is_noticed_and_made_up_for(scene):
+    (image, truth), camera = scene, {"gain": 0.2, "noise_sigma": 1.0}
     with pytest.warns(nsd.InputWarning, match="too narrow. Check the PSF"):
-        nsd.sample_posterior(scene[0], PSF, AutoPosterior(samples=8), gain=0.2, noise_sigma=1.0)
+        low, high = nsd.sample_posterior(image, PSF, AutoPosterior(samples=8), **camera).interval()
+    assert ((low <= truth) & (truth <= high))[truth > np.quantile(truth, 0.9)].mean() > 0.85
+
+
+def test_the_prior_is_smoothed_as_averaging_over_a_voxel_smooths_it():
+    fine = 32  # points in a voxel, each with its share of a curvature of variance 1
+    curvature = np.random.default_rng(0).normal(0, fine**-0.5, 20_000 * fine)
+    line = np.cumsum(np.cumsum(curvature)) / fine
+    seen = np.diff(line.reshape(-1, fine).mean(axis=1), 2)
+    covariance = np.convolve(auto._VOXEL_MEAN, auto._VOXEL_MEAN)[2:]
+    measured = [np.mean(seen * np.roll(seen, lag)) for lag in range(3)]
+    np.testing.assert_allclose(covariance, measured, atol=0.03)
 
 
 def test_another_method_is_not_replaced_in_silence(scene):

@@ -30,10 +30,10 @@ def test_from_run_to_profile_and_totals(viewer, open_dock, press_run, qtbot, tmp
     deconvolve = DeconvolveDock.of(viewer)
     deconvolve.psf.use(PSF)
     deconvolve.channel.value = 1
-    dock.forms["auto"].fill({"samples": 4})
+    dock.forms["auto"].fill({"samples": 8})
     press_run(dock)
     posterior = dock.posterior
-    assert dock.status.value.startswith("Done, with 4 samples")
+    assert dock.status.value.startswith("Done, with 8 samples")
     np.testing.assert_array_equal(viewer.layers["cell std"].data[:, 0], posterior.std)
     assert dock.source.layer.name == "cell"
 
@@ -45,7 +45,7 @@ def test_from_run_to_profile_and_totals(viewer, open_dock, press_run, qtbot, tmp
     )
     np.testing.assert_array_equal(high.data[:, 0], posterior.interval(0.8)[1])
     np.testing.assert_array_equal(chance.data[:, 0], posterior.probability_above(12.5))
-    assert viewer.layers["cell samples"].data.shape == (4, 4, 1, 24, 32)
+    assert viewer.layers["cell samples"].data.shape == (8, 4, 1, 24, 32)
 
     # Drawn in world coordinates, with the slider of the samples as one more axis.
     line = np.array([[3, 0.6, 1, 5.5, -2], [3, 0.6, 1, 5.5, 1.1]])
@@ -69,6 +69,7 @@ def test_from_run_to_profile_and_totals(viewer, open_dock, press_run, qtbot, tmp
     dock.totals.choice.value = viewer.add_labels(labels, **place)
     dock.totals.throughout.value = False
     assert measure(dock, qtbot) == posterior.region_totals(labels[:, 1], 0.8)
+    assert dock.totals.table.native.item(0, 1).text() == f"{dock.totals.rows[0].total:.6g}"
     dock.totals.save(tmp_path / "totals.csv")
     with (tmp_path / "totals.csv").open(newline="") as file:
         (saved,) = csv.DictReader(file)
@@ -98,6 +99,7 @@ def test_real_images(viewer, open_dock, press_run, real_data):
     ):
         dock.source.open(real_data / f"{name}.tif")
         deconvolve.psf.use(psf)
+        deconvolve.channel.value = deconvolve.channel.choices[-1]
         press_run(dock)
         assert dock.status.value.startswith("Done"), dock.fault.value
         mean, std = (layer.data for layer in viewer.layers[-2:])

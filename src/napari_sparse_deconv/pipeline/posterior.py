@@ -90,11 +90,6 @@ class Posterior:
         return next(reasons, "")
 
     @property
-    def mark(self) -> str:
-        """What follows the name of anything that is read from this posterior."""
-        return "" if self.converged else " (not converged)"
-
-    @property
     def converged(self) -> bool:
         return not self.shortfall
 
@@ -169,3 +164,8 @@ class Posterior:
         reach = float(special.stdtrit(freedom, 1 - tail(level))) * std
         low = centre - reach
         return np.maximum(low, 0) if self.model.is_non_negative else low, centre + reach
+
+
+def mark_of(posterior: Posterior) -> str:
+    """What follows the name of anything that is read from a posterior."""
+    return "" if posterior.converged else " (not converged)"

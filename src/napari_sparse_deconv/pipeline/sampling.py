@@ -59,8 +59,7 @@ def sample(job: Job, model: AnyModel, seed: int) -> Generator[Sampling, None, No
         settings, volumes = entries[channel], list(job.image.volume_indices(channel))
         first = volumes[0]
         if len(volumes) > 1:
-            sharing = share(job.image, channel, settings, layout.block_voxels, is_tiled=False)
-            shared = yield from run.relaying(sharing)
+            shared = yield from run.relaying(share(job.image, channel, settings, layout))
             settings, first = shared.settings, shared.volume
         for index in sorted(volumes, key=lambda index: index != first):
             sampler, pinned = yield from run.relaying(
@@ -116,6 +115,7 @@ def _prepare(
         last.volume,
         rng,
         strength=dict(settings.method)["strength"],
+        iterations=last.record.iteration,
         gain=camera.gain,
         is_background_given=settings.origins["background"] == "given",
     )

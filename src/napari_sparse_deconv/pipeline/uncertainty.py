@@ -1,18 +1,18 @@
 """Error bars from Python, and as files."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack
 
+from napari_sparse_deconv.estimators.method import Searching
 from napari_sparse_deconv.image.errors import warn
 from napari_sparse_deconv.io.recipe import Recipe
 from napari_sparse_deconv.io.write import check_output, write_image
 from napari_sparse_deconv.pipeline.deconvolve import Options
 from napari_sparse_deconv.pipeline.job import Job, plan
-from napari_sparse_deconv.pipeline.posterior import Posterior
+from napari_sparse_deconv.pipeline.posterior import Posterior, mark_of
 from napari_sparse_deconv.pipeline.sampling import Sampling, sample
 from napari_sparse_deconv.posterior.auto import AutoPosterior
 from napari_sparse_deconv.posterior.table import AnyModel, as_model
@@ -39,7 +39,8 @@ def sample_posterior(
     seed
         The same seed gives the same result.
     """
-    return _finished(sample(plan(image, psf, **options), as_model(model), seed))
+    run = sample(plan(image, psf, **options), as_model(model), seed)
+    return _finished(deque(run, maxlen=1).pop())
 
 
 def uncertainty_paths(result: Path) -> list[Path]:
@@ -49,25 +50,26 @@ def uncertainty_paths(result: Path) -> list[Path]:
     return [result.with_name(f"{stem}_{tag}{result.name[len(stem) :]}") for tag in _MAPS]
 
 
-def write_uncertainty(
-    job: Job, result_recipe: Recipe, output_path: str | PathLike[str], *, overwrite: bool
-) -> list[Path]:
-    """Write the standard deviation and the 95% bounds beside the result at `output_path`."""
-    paths = uncertainty_paths(Path(output_path))
+def writing_uncertainty(
+    job: Job, recipe: Recipe, result: Path, *, overwrite: bool
+) -> Iterator[Searching]:
+    """Write the standard deviation and the 95% bounds beside the `result` that `recipe` made."""
+    paths = uncertainty_paths(result)
     for path in paths:
         check_output(path, overwrite)
-    posterior = _finished(sample(replace(job, recipe=result_recipe), AutoPosterior(), seed=0))
+    for state in sample(replace(job, recipe=recipe), AutoPosterior(), seed=0):
+        yield Searching(f"Sampling the uncertainty, {state.fraction:.0%}")
+    posterior = _finished(state)
     channels = job.image.channel_names or ("",) * job.image.channel_count
     maps = (posterior.std, *posterior.interval(0.95))
     for path, title, data in zip(paths, _MAPS.values(), maps, strict=True):
-        names = tuple(f"{channel} {title}{posterior.mark}".strip() for channel in channels)
+        names = tuple(f"{channel} {title}{mark_of(posterior)}".strip() for channel in channels)
         image = replace(job.image, data=data, channel_names=names)
         write_image(path, image, posterior.recipe, overwrite=overwrite)
-    return paths
 
 
-def _finished(run: Iterable[Sampling]) -> Posterior:
-    posterior = deque(run, maxlen=1).pop().posterior
+def _finished(last: Sampling) -> Posterior:
+    posterior = last.posterior
     assert posterior is not None
     if not posterior.converged:
         warn(f"The error bars have not converged: {posterior.shortfall}.")

@@ -1,7 +1,7 @@
 """The default model: the automatic restoration, solved again with its data and prior perturbed.
 
-That samples a linear Gaussian model exactly. Poisson noise and a
-prior on the square root are only nearly one, so these samples are approximate.
+That samples a linear Gaussian model exactly. Poisson noise and a prior on the square root are only
+nearly one, so these samples are approximate.
 """
 
 import math
@@ -29,13 +29,17 @@ from napari_sparse_deconv.posterior.sampler import Draw, Model, Report, white_no
 
 _ITERATIONS_TO_SETTLE = 4
 _ITERATIONS_PER_SAMPLE = 10
+_MOST_ITERATIONS_PER_SAMPLE = 25
 _WORST_MISFIT = 1.25
 _FEWEST_SAMPLES = 8  # below this, the map is mostly its own noise
-# A voxel holds the specimen's mean over its volume, which is smoother than a point's value.
-# Without this, intervals on simulated specimens are a third too wide.
-_VOXEL_MEAN = (1 / 7, 5 / 7, 1 / 7)
+# A voxel holds the specimen's mean, which is smoother than its value at a point. Where a line's
+# curvature is white noise, second differences of its means have 11/20 of that noise's variance.
+# This is the filter of three taps that keeps the same share.
+_SIDE_TAP = (2 - math.sqrt(6 * 11 / 20 - 2)) / 6
+_VOXEL_MEAN = (_SIDE_TAP, 1 - 2 * _SIDE_TAP, _SIDE_TAP)
 _DARK_BLOCK = 256  # voxels
 _DARK_SHARE = 0.05
+_DARKEST_SHARE = 0.01
 
 
 class AutoPosterior(Model):
@@ -54,7 +58,10 @@ class AutoPosterior(Model):
 
 
 class PerturbingSampler:
-    """Independent draws around `centre`, the restoration in counts at this `strength`."""
+    """Independent draws around `centre`, the restoration in counts.
+
+    It was made with this `strength`, in so many `iterations`.
+    """
 
     def __init__(
         self,
@@ -64,12 +71,17 @@ class PerturbingSampler:
         rng: np.random.Generator,
         *,
         strength: float,
+        iterations: int,
         gain: float,
         is_background_given: bool,
     ) -> None:
         self._model, self._problem, self.centre, self._rng = model, problem, centre, rng
         self._strength, self._gain = strength, gain
-        self._background_std = 0.0 if is_background_given else background_std(problem)
+        self._background_std = 0.0 if is_background_given else _background_std(problem)
+        self._is_hazy = layout(problem.kernel, problem.shape, problem.sides).is_hazy
+        # Haze slows a sample as it slowed the restoration, and one that is cut short varies less.
+        wanted = min(iterations // 2, _MOST_ITERATIONS_PER_SAMPLE) if self._is_hazy else 0
+        self._iterations = max(wanted, _ITERATIONS_PER_SAMPLE)
         self._totals: list[float] = []
         self._misfits: list[float] = []
 
@@ -78,13 +90,15 @@ class PerturbingSampler:
         inferred = (yield from Lbfgs().pinned(self._problem)).strength
         assert inferred is not None
         frame = yield from framed(self._problem)
-        root = yield from self._settled_root(frame)
+        root, misfit = yield from self._settled_root(frame)
+        self._voice_doubts(misfit)
+        # Misfit beyond the noise, as from a wrong PSF or gain, counts as that much more noise.
+        excess = max(misfit, 1.0)
         for number in range(self._model.samples):
-            volume = yield from self._draw(frame, root, inferred)
+            volume = yield from self._draw(frame, root, excess / inferred, excess)
             self._totals.append(float(volume.sum(dtype=np.float64)))
             yield Draw(volume, number)
             del volume
-        self._voice_doubts()
 
     def report(self) -> Report:
         done, wanted = len(self._totals), max(self._model.samples, _FEWEST_SAMPLES)
@@ -95,37 +109,34 @@ class PerturbingSampler:
         shortfall = f"only {done} of {wanted} samples were drawn" if done < wanted else ""
         return Report(self.centre, traces, done / self._model.samples, shortfall)
 
-    def _voice_doubts(self) -> None:
-        problem = self._problem
-        if (misfit := float(np.mean(self._misfits))) > _WORST_MISFIT:
+    def _voice_doubts(self, misfit: float) -> None:
+        if misfit > _WORST_MISFIT:
             warn(
-                f"The samples miss the image by {misfit:.2g} times the variance of its noise, so "
-                "the error bars are too narrow. Check the PSF and the camera's gain."
+                f"The restoration misses the image by {misfit:.2g} times the variance of its "
+                "noise. The error bars allow for that, but may still be too narrow. "
+                "Check the PSF and the camera's gain."
             )
-        *_, has_far_light = layout(problem.kernel, problem.shape, problem.sides)
-        if has_far_light and problem.shape[0] > 1:
+        if self._is_hazy and self._problem.shape[0] > 1:
             warn(
                 "This PSF spreads light far out of focus, and the error bars leave out the doubt "
-                "about where that haze came from. Those of bright voxels and of region totals "
-                "are too narrow."
+                "about where that haze came from. Those of region totals, and of thin bright "
+                "structures, may be too narrow."
             )
 
-    def _settled_root(self, frame: Framed) -> Generator[Searching, None, Array]:
-        """The centre's root, with the frame around it that the picture leaves out."""
+    def _settled_root(self, frame: Framed) -> Generator[Searching, None, tuple[Array, float]]:
+        """The centre's root, with the frame that the picture leaves out, and its misfit."""
         root = np.sqrt(frame.start)
         root[frame.blur.view] = np.sqrt(self.centre / np.float32(self._gain))
-        steps = frame.descend(frame.objective(self._strength), root)
-        for _ in islice(steps, _ITERATIONS_TO_SETTLE):
+        objective = frame.objective(self._strength)
+        for _ in islice(frame.descend(objective, root), _ITERATIONS_TO_SETTLE):
             yield Searching("Preparing to sample")
-        return root
+        return root, objective.squared_residuals / self._problem.count
 
     def _draw(
-        self, frame: Framed, centre: Array, inferred: float
+        self, frame: Framed, centre: Array, roughness: float, excess: float
     ) -> Generator[Searching, None, Array]:
-        objective, tilt = (
-            self._perturbed(frame).objective(self._strength),
-            self._tilt(frame, inferred),
-        )
+        objective = self._perturbed(frame, excess).objective(self._strength)
+        tilt = self._tilt(frame, roughness)
 
         def tilted(root: Array, gradient: Array) -> float:
             value = objective(root, gradient)
@@ -133,34 +144,33 @@ class PerturbingSampler:
             return value - dot(tilt, root)
 
         preconditioner = frame.curvature.preconditioner(self._strength)
-        for _ in islice(
-            minimise(tilted, centre.copy(), preconditioner, 0.5), _ITERATIONS_PER_SAMPLE
-        ):
+        for _ in islice(minimise(tilted, centre.copy(), preconditioner, 0.5), self._iterations):
             yield Searching("Drawing the first sample")
         expected = objective.expected()
         squares = np.nansum((expected - frame.photons) ** 2 / expected, dtype=np.float64)
         self._misfits.append(float(squares) / self._problem.count)
         return objective.specimen[frame.blur.view] * np.float32(self._gain)
 
-    def _perturbed(self, frame: Framed) -> Framed:
-        """A Gamma variable has the mean and variance of the count, and is never negative."""
-        photons = self._rng.standard_gamma(np.fmax(frame.photons, 0), dtype=np.float32)
+    def _perturbed(self, frame: Framed, excess: float) -> Framed:
+        """Gamma variables, which are never negative, of variance `excess` times their mean."""
+        photons = self._rng.standard_gamma(np.fmax(frame.photons, 0) / excess, dtype=np.float32)
+        photons *= excess
         photons[np.isnan(frame.photons)] = np.nan
         shift = max(self._rng.normal(0, self._background_std), -0.9 * self._problem.background)
         return replace(frame, photons=photons, background=frame.background + shift)
 
-    def _tilt(self, frame: Framed, inferred: float) -> Array:
-        """The force that draws the root's Laplacian toward a random one, in place of zero."""
+    def _tilt(self, frame: Framed, roughness: float) -> Array:
+        """The force that draws the root's Laplacian toward a random one of this variance."""
         target = white_noise(frame.blur.grid, self._rng)
         for axis in np.flatnonzero(frame.weights):
             target = ndimage.correlate1d(target, _VOXEL_MEAN, axis)
-        target *= self._strength / math.sqrt(inferred)
+        target *= self._strength * math.sqrt(roughness)
         tilt = np.empty_like(target)
         laplacian(target, frame.weights, tilt)
         return tilt
 
 
-def background_std(problem: Problem) -> float:
+def _background_std(problem: Problem) -> float:
     """How far off, in photons, a background may be that was read from the darkest regions.
 
     It is known well only if a fair share of the image is as dark as that.
@@ -174,4 +184,6 @@ def background_std(problem: Problem) -> float:
         return scatter
     dark_blocks = max(np.count_nonzero(light < 2 * scatter), 1)
     unexplained = min(max(float(np.quantile(light, _DARK_SHARE)), 0.0), problem.background / 2)
-    return math.hypot(scatter / math.sqrt(dark_blocks), unexplained)
+    # Under haze the background is put below even the darkest blocks, and may lie anywhere between.
+    lowered = float(np.quantile(light, _DARKEST_SHARE)) / math.sqrt(3)
+    return math.hypot(scatter / math.sqrt(dark_blocks), max(unexplained, lowered))

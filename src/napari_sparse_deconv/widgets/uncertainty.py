@@ -8,11 +8,13 @@ from magicgui.widgets import ComboBox, LineEdit, SpinBox
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.io.recipe import Recipe
 from napari_sparse_deconv.pipeline.contrast import Limits, contrast_for
-from napari_sparse_deconv.pipeline.posterior import Posterior
+from napari_sparse_deconv.pipeline.posterior import Posterior, mark_of
 from napari_sparse_deconv.pipeline.sampling import Sampling, sample
 from napari_sparse_deconv.pipeline.summary import summarise
 from napari_sparse_deconv.plots.uncertainty import traces_plot
+from napari_sparse_deconv.posterior.auto import AutoPosterior
 from napari_sparse_deconv.posterior.table import MODELS
 from napari_sparse_deconv.widgets.canvas import Plot
 from napari_sparse_deconv.widgets.deconvolve import DeconvolveDock
@@ -105,7 +107,7 @@ class UncertaintyDock(Dock):
         self._offer(posterior)
         ending = "Stopped" if outcome.stopped else "Done"
         self.status.say(f"{ending}, with {posterior.count} samples.")
-        self.status.tooltip = summarise(posterior.recipe)
+        self.status.tooltip = summarise(recipe) if (recipe := _recipe_of(posterior)) else ""
         if not posterior.converged:
             self.show_doubt(f"Not converged: {posterior.shortfall}.")
 
@@ -192,9 +194,9 @@ class UncertaintyDock(Dock):
 
     def _mark(self, live: LiveLayer, what: str, posterior: Posterior) -> None:
         if live.layer is not None:
-            live.layer.metadata[METADATA_KEY]["recipe"] = posterior.recipe
+            live.layer.metadata[METADATA_KEY]["recipe"] = _recipe_of(posterior)
             if not posterior.converged:
-                live.layer.name = f"{self._stem} {what}{posterior.mark}"
+                live.layer.name = f"{self._stem} {what}{mark_of(posterior)}"
 
     def _parts(self, _: object) -> list[tuple[str, int]]:
         parts = self.posterior.parts if self.posterior else ()
@@ -211,3 +213,8 @@ class UncertaintyDock(Dock):
             form.native.setHidden(name != self.model.value)
         advice = MODELS[self.model.value].__doc__ or ""
         self._advice.say(f"{advice} The PSF and the camera come from {DeconvolveDock.title}.")
+
+
+def _recipe_of(posterior: Posterior) -> Recipe | None:
+    """The recipe that restores the posterior's centre, if one does."""
+    return posterior.recipe if isinstance(posterior.model, AutoPosterior) else None

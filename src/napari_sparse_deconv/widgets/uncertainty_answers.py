@@ -7,12 +7,12 @@ from pathlib import Path
 import napari
 from magicgui.widgets import CheckBox, Container, Table
 from napari.layers import Labels, Shapes
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QFileDialog, QSizePolicy, QStyledItemDelegate
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.io.csv_file import write_csv
-from napari_sparse_deconv.pipeline.posterior import Posterior, RegionTotal
+from napari_sparse_deconv.pipeline.posterior import Posterior, RegionTotal, mark_of
 from napari_sparse_deconv.plots.uncertainty import profile_plot
 from napari_sparse_deconv.posterior.regions import flattened
 from napari_sparse_deconv.widgets.canvas import Plot
@@ -105,7 +105,7 @@ class ProfilePanel(_Panel):
         finding = self._ask()
         if (line := finding.drawing.line(self._followed)) is not None:
             profile = finding.posterior.profile(line, finding.level)
-            self.plot.draw(profile_plot(profile, finding.level, finding.posterior.mark))
+            self.plot.draw(profile_plot(profile, finding.level, mark_of(finding.posterior)))
 
 
 class TotalsPanel(_Panel):
@@ -132,7 +132,10 @@ class TotalsPanel(_Panel):
         self.save_button = button("Save CSV…", "Save the table.", self._ask_for_file)
         self.caveat, self.table = Sentence(colour=DOUBT_COLOUR), Table()
         self.table.read_only = True
+        # magicgui's own delegate would print each number again, with four decimals.
+        self.table.native.setItemDelegate(QStyledItemDelegate(self.table.native))
         self.table.native.setFixedHeight(160)
+        self.table.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.table.native.verticalHeader().hide()
         buttons = row(self.measure_button, self.save_button)
         self.extend([self.throughout, buttons, self.caveat, self.table])
