@@ -122,7 +122,8 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in ended.stderr.splitlines()}
     assert "--spacing" in ended.stdout
     assert "numpy" in imported
-    assert not imported & {"numba", "dask", "qtpy", "napari", "matplotlib"}
+    assert not imported & {"numba", "dask", "distributed", "qtpy", "napari", "matplotlib"}
+    assert not imported & {"tifffile", "imagecodecs", "zarr", "czifile", "liffile", "nd2", "mrc"}
 
 
 def test_the_real_nucleus_comes_closer_to_its_confocal_twin(cli, real_data, tmp_path):

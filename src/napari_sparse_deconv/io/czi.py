@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
-import tifffile
 
 from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.io.guards import vendor_library
@@ -90,6 +89,8 @@ def _blocks(file: Any) -> Iterator[tuple[Shape, _Block]]:
 def _read(
     path: Path, positions: Array, starts: Array, shapes: Array, dtype: np.dtype, region: Region
 ) -> Array:
+    import tifffile
+
     czifile = vendor_library("czifile")
     voxels = np.zeros(shape_of(region), dtype)
     corner = np.array([span.start for span in region])

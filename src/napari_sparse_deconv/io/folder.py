@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import tifffile
 
 from napari_sparse_deconv.image.errors import InputError, doubts_to
 from napari_sparse_deconv.image.image import Array, Shape
@@ -67,6 +66,8 @@ def _files_in(folder: Path) -> list[Path]:
 
 def _is_one_set(files: Sequence[Path]) -> bool:
     """Whether the first file's description takes in all the others."""
+    import tifffile
+
     description = tifffile.tiffcomment(files[0]) or ""
     return all(file.name in description for file in files[1:])
 

@@ -30,8 +30,11 @@ def read_json(path: Path, what: str) -> dict[str, Any]:
     try:
         _check_size(path.stat().st_size)
         with path.open("rb") as file:
-            if not _starts_as_object(file.read(4096)):
-                raise ValueError("it does not start with {, as a JSON object does")
+            head = file.read(4096)
+        if not head:
+            raise ValueError("it is empty")
+        if not _starts_as_object(head):
+            raise ValueError("it does not start with {, as a JSON object does")
         return json.loads(path.read_bytes(), object_pairs_hook=_without_repeats)
     except OSError as error:
         cause = error.strerror or str(error)

@@ -52,7 +52,7 @@ def read_lif(path: Path, choose: Choose) -> Scene:
             read,
             shape[-3:] if "S" in axes else (),
             _spacing(image.xml_element),
-            _optics(image.xml_element, image.sizes.get("C", 1)),
+            _optics(image.xml_element, shape[axes.index("C")] if "C" in axes else 1),
             # The library numbers the channels that have no name.
             stated_names(re.sub(r"^Ch\d+$", "", name) for name in image.coords.get("C", [])),
         )

@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-import tifffile
-
 from napari_sparse_deconv.image.errors import warn
 from napari_sparse_deconv.image.image import AXES
 from napari_sparse_deconv.io.limits import MOST_METADATA_BYTES, MOST_PLANES, check_limit
@@ -24,6 +22,8 @@ _BYTES_OF_TAG_TYPE = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 16: 8, 
 
 
 def read_tiff(path: Path, choose: Choose) -> Scene:
+    import tifffile
+
     is_chain_whole = _walk_pages(path)
     with tifffile.TiffFile(path) as tiff:
         ome = _ome_root(tiff)
@@ -77,14 +77,14 @@ def _sizes(series: Any) -> Sequence[tuple[str, int]]:
     return [(axis, size) for axis, size in sizes if axis in AXES or size > 1 or len(sizes) <= 3]
 
 
-def _ome_root(tiff: tifffile.TiffFile) -> ElementTree.Element | None:
+def _ome_root(tiff: Any) -> ElementTree.Element | None:
     try:
         return ElementTree.fromstring(tiff.ome_metadata) if tiff.ome_metadata else None
     except ElementTree.ParseError:
         return None
 
 
-def _check_plain(tiff: tifffile.TiffFile, is_chain_whole: bool, claimed: int) -> None:
+def _check_plain(tiff: Any, is_chain_whole: bool, claimed: int) -> None:
     """tifffile falls back on the pages that it finds when a description does not fit them."""
     if not is_chain_whole or not tiff.series or len(tiff.pages) < claimed:
         raise ValueError("it is truncated or damaged, and some of its planes are missing")

@@ -6,7 +6,6 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
-import tifffile
 
 from napari_sparse_deconv.image.errors import warn
 from napari_sparse_deconv.io.note import NOTE_KEY, parse_note
@@ -19,7 +18,7 @@ _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 _COARSEST_FROM_PRINT_UNITS = 10.0  # micrometres; coarser pixels per inch or cm are a page layout
 
 
-def dialect_facts(tiff: tifffile.TiffFile, channels: int) -> Facts:
+def dialect_facts(tiff: Any, channels: int) -> Facts:
     dialects = (
         (tiff.is_lsm, _lsm),
         (tiff.is_stk, _stk),

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import tifffile
 
 from napari_sparse_deconv.image.errors import warn
 from napari_sparse_deconv.image.image import Array, Shape
@@ -39,6 +38,8 @@ class Pages:
     piece: Shape = ()
 
     def read(self, region: Region) -> Array:
+        import tifffile
+
         with ExitStack() as stack:
             opened: dict[tuple[Path, int], Any] = {}
 

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.io.layout import blocks, sizes_of, transposed
@@ -21,6 +20,8 @@ _BYTES_FOR_PAGE_HEADER = 512
 
 def write_ome_tiff(path: Path, image: Image, recipe: Recipe | None) -> None:
     """T, C and Z keep their order. Each position is one OME image."""
+    import tifffile
+
     sizes = sizes_of(image.axes, image.shape)
     is_rgb = image.axes[-1] == "S" and sizes["S"] == 3
     folded = image.axes if is_rgb else image.axes.replace("S", "" if "C" in image.axes else "C")
@@ -47,6 +48,8 @@ def write_ome_tiff(path: Path, image: Image, recipe: Recipe | None) -> None:
 
 def write_imagej_tiff(path: Path, image: Image, recipe: Recipe | None) -> None:
     """A hyperstack in ImageJ's one order, TZCYX. Positions count as frames, colours as channels."""
+    import tifffile
+
     sizes, spacing = sizes_of(image.axes, image.shape), image.spacing
     shape = (sizes["P"] * sizes["T"], sizes["Z"], image.channel_count, sizes["Y"], sizes["X"])
     dtype = _stored_type(image, ("uint8", "uint16", "float32"), widest="float32")
