@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import napari_sparse_deconv as nsd
 import scenes
@@ -216,6 +216,21 @@ def test_voxels_left_out_are_counted_once_for_the_whole_volume(stack, leave):
     assert np.isfinite(restored).all()
 
 
+def test_a_small_specimen_in_a_large_field_gives_the_gain_but_not_the_background(
+    leave, monkeypatch
+):
+    leave(2)
+    monkeypatch.setattr("napari_sparse_deconv.pipeline.shared._SAMPLE_VOXELS", 6 * 48 * 48)
+    truth = np.zeros((6, 160, 160))
+    truth[:, 36:52, 36:52] = 1000  # between the sample's blocks
+    truth = ndimage.gaussian_filter(truth, (0, 3, 3))
+    step = next(nsd.iterate(observe(truth), PSF, **QUICK))
+    chosen = step.recipe.channels[0]
+    assert step.tiles > 1
+    assert chosen.gain == pytest.approx(2, rel=0.2)
+    assert chosen.background == pytest.approx(140, abs=1)
+
+
 def test_a_psf_too_wide_for_the_memory_is_cut_with_a_warning():
     lens = nsd.BornWolf(na=1.4, wavelength_nm=520, immersion_index=1.518)
     job = plan(np.broadcast_to(np.uint16(0), (200, 4000, 4000)), lens, spacing=(0.2, 0.08, 0.08))
@@ -268,6 +283,14 @@ class TestSeries:
         assert series.recipe == alone.recipe
         np.testing.assert_array_equal(series.image[1], alone.image)
         assert np.isfinite(series.image).all()
+
+    def test_haze_is_told_from_background_as_in_a_single_volume(self):
+        wide = nsd.Gaussian(sigma_xy_um=1.0, sigma_z_um=0.3).sample((5, 61, 61), SPACING)
+        light = signal.fftconvolve(20 * self.TRUTH, wide, mode="same")
+        hazy = np.random.default_rng(0).poisson(light + 20)
+        alone = nsd.deconvolve(hazy, wide, **QUICK)
+        series = nsd.deconvolve(np.stack([hazy, hazy]), wide, axes="TZYX", **QUICK)
+        assert series.recipe == alone.recipe
 
     def test_intensities_stay_comparable_while_the_specimen_bleaches(self):
         shares = np.array([1, 0.7, 0.4])

@@ -36,7 +36,7 @@ def pilot_problem(
     volumes = parts_of(image, channel, layout.tiling)
     if len(volumes) == 1 and not layout.is_tiled:
         return pose(image.volume(volumes[0][0].region), layout.kernel, sides, settings)
-    shared = yield from share(image, channel, settings, layout.block_voxels, layout.is_tiled)
+    shared = yield from share(image, channel, settings, layout)
     part, settings = shared.busiest_first(volumes)[0][0], shared.settings
     counts = read_box(image, part.volume, part.box)
     if not layout.is_tiled:

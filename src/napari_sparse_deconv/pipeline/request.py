@@ -20,7 +20,7 @@ from napari_sparse_deconv.pipeline.job import Job
 from napari_sparse_deconv.pipeline.pilot import is_tiled
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.pipeline.run import run
-from napari_sparse_deconv.pipeline.uncertainty import uncertainty_paths, write_uncertainty
+from napari_sparse_deconv.pipeline.uncertainty import uncertainty_paths, writing_uncertainty
 
 
 @dataclass(frozen=True)
@@ -92,10 +92,10 @@ def restore_file(item: Item, request: Request) -> Generator[Step | Searching, No
             )
         written = yield from _restore(job, item.output, fingerprint, request.overwrite)
     if maps and (written.paths or not all(map(Path.exists, maps))):
-        yield Searching("Sampling the uncertainty")
         # Maps that lie beside a finished result are what an interrupted run left.
         are_ours = all(recipe_in(path) for path in maps if path.exists())
-        write_uncertainty(job, written.recipe, item.output, overwrite=request.overwrite or are_ours)
+        overwrite = request.overwrite or are_ours
+        yield from writing_uncertainty(job, written.recipe, item.output, overwrite=overwrite)
         written = replace(written, paths=(*written.paths, *maps))
     return written
 

@@ -18,6 +18,9 @@ _USUAL_ITERATIONS_LEFT = 15
 class Step:
     """One iterate of one part (a channel, time point or tile) of the image.
 
+    `iteration`, `image`, `record`, `part`, `parts` and `recipe` are public. The other attributes
+    serve the docks and the command line, and may change.
+
     Attributes
     ----------
     iteration
@@ -39,6 +42,8 @@ class Step:
         Into how many tiles each volume of this channel is cut.
     is_recovered
         True for a step that stands for the parts that an earlier run finished.
+    record
+        This iteration's misfit, change and time.
     recipe
         The settings, with all that has been chosen so far.
     """

@@ -119,9 +119,7 @@ class _Run:
     def _begin(self, channel: int, volumes: list[list[Part]], layout: Layout) -> Events:
         settings, shared = self._entries[channel], None
         if len(volumes) > 1 or layout.is_tiled:
-            shared = yield from share(
-                self._image, channel, settings, layout.block_voxels, layout.is_tiled
-            )
+            shared = yield from share(self._image, channel, settings, layout)
             settings, volumes = shared.settings, shared.busiest_first(volumes)
         tasks = self._tasks(volumes, layout, settings, shared)
         yield from self._restore(channel, _up_to_first(tasks), settings, is_first=True)

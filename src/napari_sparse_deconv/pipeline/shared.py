@@ -7,13 +7,15 @@ import numpy as np
 
 from napari_sparse_deconv.estimators.method import Searching
 from napari_sparse_deconv.estimators.stopping import RunToEnd
-from napari_sparse_deconv.image.camera import Camera, estimate_camera
+from napari_sparse_deconv.image.camera import Camera
 from napari_sparse_deconv.image.errors import InputError, doubts_to
 from napari_sparse_deconv.image.image import Array, Image, Index
-from napari_sparse_deconv.image.validity import valid_voxels
 from napari_sparse_deconv.io.recipe import ChannelRecipe
+from napari_sparse_deconv.pipeline.layout import Layout
 from napari_sparse_deconv.pipeline.parts import Part, read_box
 from napari_sparse_deconv.pipeline.survey import Survey, survey
+from napari_sparse_deconv.pipeline.task import is_void
+from napari_sparse_deconv.pipeline.volume import pose, voxel_sides
 
 _MOST_SURVEYED = 12  # volumes, evenly spread over a series
 _SAMPLE_VOXELS = 2**20  # from a single volume; a series takes a quarter from each
@@ -37,39 +39,42 @@ class Shared:
 
 
 def share(
-    image: Image, channel: int, settings: ChannelRecipe, block_voxels: int, is_tiled: bool
+    image: Image, channel: int, settings: ChannelRecipe, layout: Layout
 ) -> Generator[Searching, None, Shared]:
     """Estimate one camera for a channel, on the volume that shows most.
 
     Where stray light fades during a series, the background is the lowest that the series has.
     """
-    volumes = list(image.volume_indices(channel))
-    spread = np.linspace(0, len(volumes) - 1, min(len(volumes), _MOST_SURVEYED)).round().astype(int)
-    sample_voxels = _SAMPLE_VOXELS if len(volumes) == 1 else _SAMPLE_VOXELS // 4
-    surveys = []
-    for number in spread:
-        surveys.append((yield from survey(image, volumes[number], block_voxels, sample_voxels)))
-    best = max(surveys, key=lambda found: (found.contrast, not found.is_void))
-    volume = volumes[spread[surveys.index(best)]]
-    given = {name: getattr(settings, name) for name in Camera.model_fields}
+
+    def camera_of(counts: Array, **known: float) -> Camera:
+        with doubts_to(lambda message: None):  # each volume is checked when its turn comes
+            return pose(counts, layout.kernel, voxel_sides(image), settings.replace(**known))[1]
+
+    surveyed = yield from _survey_some(image, channel, layout.block_voxels)
+    volume, best = max(surveyed, key=lambda pair: (pair[1].contrast, not pair[1].is_void))
     yield Searching("Measuring the noise")
     if best.is_void:
         raise InputError("Every voxel is NaN or infinite. Check the image.", "image")
-    with doubts_to(lambda message: None):  # each volume is checked when its turn comes
-        if is_tiled:
-            # A small specimen in a large field may slip through the sample, and the gain with it.
-            bright = read_box(image, volume, best.brightest_box(image.volume_shape))
-            counts = np.concatenate([best.sample, bright], axis=1)
-        else:
-            counts = image.volume(volume)
-        camera = _camera(counts, given)
-        lit = [other for other in surveys if other.contrast > _DIM * best.contrast]
-        if settings.background is None and len(lit) > 1:
-            noise = {**dict(camera), "background": None}
-            lowest = min(_camera(other.sample, noise).background for other in lit)
-            if lowest < camera.background - _CLEARLY_DARKER * camera.noise_sigma:
-                camera = _camera(counts, given | {"background": lowest})
-    origins = {name: "estimated" if value is None else "given" for name, value in given.items()}
+    if layout.is_tiled:
+        # A small specimen in a large field may slip through the sample, and the gain with it.
+        # The background, though, needs a sample that favours no place.
+        bright = read_box(image, volume, best.brightest_box(image.volume_shape))
+        known = {"gain": camera_of(np.concatenate([best.sample, bright], axis=1)).gain}
+        counts = bright if is_void(best.sample) else best.sample
+    else:
+        known, counts = {}, image.volume(volume)
+    camera = camera_of(counts, **known)
+    lit = [found.sample for _, found in surveyed if found.contrast > _DIM * best.contrast]
+    if settings.background is None and len(lit) > 1:
+        noise = {"gain": camera.gain, "noise_sigma": camera.noise_sigma}
+        backgrounds = (camera_of(each, **noise).background for each in lit if not is_void(each))
+        lowest = min(backgrounds, default=camera.background)
+        if lowest < camera.background - _CLEARLY_DARKER * camera.noise_sigma:
+            camera = camera_of(counts, **known, background=lowest)
+    origins = {
+        name: "estimated" if getattr(settings, name) is None else "given"
+        for name in Camera.model_fields
+    }
     return Shared(
         settings.replace(**dict(camera), origins=settings.origins | origins), volume, best
     )
@@ -87,5 +92,13 @@ def for_all_parts(asked: ChannelRecipe, chosen: ChannelRecipe) -> ChannelRecipe:
     )
 
 
-def _camera(counts: Array, given: dict[str, float | None]) -> Camera:
-    return estimate_camera(counts, valid_voxels(counts), **given)
+def _survey_some(
+    image: Image, channel: int, block_voxels: int
+) -> Generator[Searching, None, list[tuple[Index, Survey]]]:
+    volumes = list(image.volume_indices(channel))
+    spread = np.linspace(0, len(volumes) - 1, min(len(volumes), _MOST_SURVEYED)).round().astype(int)
+    sample_voxels = _SAMPLE_VOXELS if len(volumes) == 1 else _SAMPLE_VOXELS // 4
+    surveyed = []
+    for volume in (volumes[number] for number in spread):
+        surveyed.append((volume, (yield from survey(image, volume, block_voxels, sample_voxels))))
+    return surveyed
