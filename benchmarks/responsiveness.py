@@ -1,15 +1,17 @@
-"""How soon the dock answers: the preview's first frame and accuracy, freezes, and Stop.
+"""How soon the dock answers: start-up, the preview's first frame and accuracy, freezes, and Stop.
 
-xvfb-run -a python benchmarks/responsiveness.py [accuracy] [preview] [freeze]
+xvfb-run -a python benchmarks/responsiveness.py [startup] [preview] [freeze] [accuracy]
 
-With no argument it measures all three. `accuracy` needs no display and no quiet machine.
+With no argument it measures all four. `accuracy` needs no display and no quiet machine.
 """
 
 import os
 import sys
 import tempfile
 import time
+from collections import deque
 from contextlib import contextmanager
+from functools import wraps
 
 import numpy as np
 
@@ -20,35 +22,34 @@ from napari_sparse_deconv.pipeline.job import plan
 from napari_sparse_deconv.pipeline.preview import Glimpse, Preview, region_around
 from napari_sparse_deconv.pipeline.simulate import cell
 
+PLUGIN = "napari-sparse-deconv"
 LARGE = (48, 512, 512)
 
 
 def accuracy():
-    """The settled preview against the full run, from a cold start and after each change."""
-    for name, image, psf in cases():
-        preview = Preview(image)
-        region = region_around(image, {"Y": 0.45 * image.shape[1], "X": 0.6 * image.shape[2]})
-        distances = []
-        for method in (nsd.Auto(), nsd.Auto(sharpness=1), nsd.Auto(sharpness=-1)):
-            entry = plan(image, psf, method=method).recipe.channels[0]
-            *_, last = (g for g in preview.glimpses(entry, region) if isinstance(g, Glimpse))
-            full = nsd.deconvolve(image, psf, method=method).image[region]
-            distances.append(np.linalg.norm(last.patch - full) / np.linalg.norm(full))
-        print(
-            f"{name} {image.shape}, region {full.shape}: the preview is "
-            f"{', '.join(f'{d:.1%}' for d in distances)} from the full run at sharpness 0, 1, -1",
-            flush=True,
-        )
-
-
-def cases():
+    """The settled preview against the full run."""
     for name in scenes.NAMES:
-        scene = scenes.make(name, shape=(32, 256, 256))
-        yield (
-            name,
-            nsd.Image(scene.image, "ZYX", dict(zip("ZYX", scene.spacing, strict=True))),
-            scene.psf,
-        )
+        scene = scenes.make(name)
+        image = nsd.Image(scene.image, "ZYX", dict(zip("ZYX", scene.spacing, strict=True)))
+        entry = plan(image, scene.psf).recipe.channels[0]
+        region = region_around(image, {"Y": 110, "X": 150})
+        (last,) = deque(Preview(image).glimpses(entry, region), maxlen=1)
+        full = nsd.deconvolve(image, scene.psf).image[region]
+        distance = np.linalg.norm(last.patch - full) / np.linalg.norm(full)
+        print(f"{name}: the preview of {full.shape} is {distance:.1%} from the run", flush=True)
+
+
+def startup():
+    """napari reads the manifest and adds its menu entries. It imports none of the plugin."""
+    with dock_on(cell((4, 32, 32))):
+        from npe2 import PluginManager, PluginManifest
+
+        plugins = PluginManager.instance()
+        plugins.disable(PLUGIN)
+        started = time.perf_counter()
+        PluginManifest.from_distribution(PLUGIN)
+        plugins.enable(PLUGIN)
+        print(f"The plugin adds {time.perf_counter() - started:.3f} s to start-up", flush=True)
 
 
 @contextmanager
@@ -130,8 +131,6 @@ class Freezes:
         Image.__init__, Image.refresh = self._timed(Image.__init__), self._timed(Image.refresh)
 
     def _timed(self, function):
-        from functools import wraps
-
         @wraps(function)
         def timed(*arguments, **keywords):
             started, self._depth = self._clock(), self._depth + 1
@@ -167,7 +166,8 @@ def freeze_of(shape, is_first_run, clock_name="perf_counter"):
     print(
         f"Run on {shape}{', nothing compiled yet' if is_first_run else ''}: longest freeze "
         f"{freezes.whole:.2f} s, and {freezes.ours:.2f} s beyond napari's drawing; the last "
-        f"iterate is on show {delay:.2f} s after Stop, with iterations of {iteration:.2f} s",
+        f"iterate is on show {delay:.2f} s after Stop, or {delay / iteration:.1f} iterations "
+        f"of {iteration:.2f} s",
         flush=True,
     )
 
@@ -181,6 +181,6 @@ def freeze():
 
 
 if __name__ == "__main__":
-    parts = {"freeze": freeze, "preview": preview, "accuracy": accuracy}
+    parts = {"startup": startup, "freeze": freeze, "preview": preview, "accuracy": accuracy}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -1,10 +1,13 @@
 """From the sample beads to a saved file, as someone who types nothing would go."""
 
+from dataclasses import replace
+
 import numpy as np
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QAbstractButton, QFileDialog, QScrollArea, QTabBar
 
 import napari_sparse_deconv as nsd
+from napari_sparse_deconv.pipeline import simulate
 from napari_sparse_deconv.widgets.deconvolve import DeconvolveDock
 
 
@@ -21,6 +24,13 @@ def test_from_beads_to_a_psf_a_result_its_error_bars_and_a_file(
         qtbot.mouseClick(button, Qt.MouseButton.LeftButton)
         qtbot.waitUntil(lambda: not any(r.is_running for r in dock.runners), timeout=600_000)
         assert not dock.fault.value
+
+    # A corner of each sample is as good a test as the whole, and far quicker.
+    beads, spots = simulate.beads(), simulate.spots()
+    monkeypatch.setattr(
+        simulate, "beads", lambda: replace(beads, data=beads.data[6:25, :100, :100])
+    )
+    monkeypatch.setattr(simulate, "spots", lambda: replace(spots, data=spots.data[4:10, :32, :32]))
 
     viewer.open_sample("napari-sparse-deconv", "beads")
     calibrate = open_dock("Calibrate PSF")

@@ -39,7 +39,7 @@ def test_every_dock_fits_a_laptop_and_explains_its_fields(viewer, open_dock, qtb
         dock.status.say("A sentence that comes late and runs over several lines. " * 6)
         qtbot.waitUntil(lambda: dock.status.native.height() > 50)
         qtbot.waitUntil(lambda: not any(map(is_clipped, dock.native.findChildren(QLabel))))
-        assert dock.body.native.width() <= area.viewport().width(), dock.title
+        assert dock.body.native.minimumSizeHint().width() <= 375, dock.title
         assert not [field.title for field in parts(dock, Field) if not field.editor.tooltip]
 
     for title in TITLES:

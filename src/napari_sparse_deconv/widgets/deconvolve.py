@@ -62,9 +62,9 @@ class DeconvolveDock(Dock):
             title: Fold(title, *widgets)
             for title, widgets in {
                 "Preview and sweep": (self.preview, self.sweep),
+                "Method and camera": (self.method.details, self.overrides),
                 "Result: save, compare, copy": (self.result,),
                 "Voxel size and axes": (self.source.details,),
-                "Method and camera": (self.method.details, self.overrides),
                 "Recipe": (self.recipes,),
             }.items()
         }

@@ -1,6 +1,7 @@
 """What every dock shares: Run and Stop, progress, errors beside their field, and safe closing."""
 
 import logging
+import time
 import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -53,7 +54,7 @@ class Dock(Container):
         self.stop_button = PushButton(
             text="Stop", tooltip="Stop, and keep the result so far.", enabled=False
         )
-        self.progress = ProgressBar(visible=False)
+        self.progress = _Progress()
         self.status = Sentence()
         self.fault = Sentence(colour=ERROR_COLOUR)
         self.doubts = Sentence(colour=DOUBT_COLOUR)
@@ -143,8 +144,7 @@ class Dock(Container):
 
     def show_fraction(self, fraction: float | None) -> None:
         """Move the progress bar. None means that the end is not in sight."""
-        self.progress.native.setRange(0, 0 if fraction is None else 1000)
-        self.progress.native.setValue(round(1000 * (fraction or 0)))
+        self.progress.value = round(self.progress.max * (fraction or 0))
 
     def show_doubt(self, message: str) -> None:
         if message not in self.doubts.value:
@@ -223,7 +223,7 @@ class Dock(Container):
 
     def _set_running(self, running: bool) -> None:
         self.run_button.enabled, self.stop_button.enabled = not running, running
-        self.progress.visible = running
+        self.progress.set_running(running)
         self.show_fraction(None)
         self.status.say("Starting…" if running else "")
 
@@ -233,6 +233,27 @@ class Dock(Container):
             self.show_outcome(outcome)
         else:
             self.show_error(outcome.error)
+
+
+class _Progress(ProgressBar):
+    """Counts the seconds as a sign of life. Qt's animation would redraw the window all the time."""
+
+    def __init__(self) -> None:
+        super().__init__(visible=False)
+        self._clock = QTimer(self.native, interval=1000)
+        self._clock.timeout.connect(self._show_time)
+
+    def set_running(self, running: bool) -> None:
+        self.visible, self._started = running, time.monotonic()
+        self._show_time()
+        if running:
+            self._clock.start()
+        else:
+            self._clock.stop()
+
+    def _show_time(self) -> None:
+        minutes, seconds = divmod(round(time.monotonic() - self._started), 60)
+        self.native.setFormat(f"{minutes}:{seconds:02}")
 
 
 def _scrolling(body: Widget) -> QScrollArea:

@@ -219,5 +219,5 @@ def _editor(setting: Setting) -> Widget:
     if setting.kind is bool:
         return CheckBox(value=setting.default, name=setting.name)
     editor = LineEdit(value=text_of(setting.default), name=setting.name)
-    editor.native.setPlaceholderText("needed" if setting.required else "automatic")
+    editor.native.setPlaceholderText("needed" if setting.required else editor.value or "automatic")
     return editor

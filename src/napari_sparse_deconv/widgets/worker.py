@@ -2,6 +2,7 @@
 
 import gc
 import threading
+import time
 from collections.abc import Callable, Generator
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from qtpy.QtCore import QObject, QThreadPool, QTimer, Signal
 from napari_sparse_deconv.image.errors import doubts_to
 
 _REST_MS = 60  # between frames, so that clicks get their turn however fast the frames come
+_LONGEST_REST_MS = 500
 _MOST_WORKERS = 16
 
 Task = Callable[[], Generator[Any, None, Any]]
@@ -143,8 +145,13 @@ class Runner(QObject):
         if isinstance(item, _Doubt):
             self.doubted.emit(item.message)
         else:
+            began = time.thread_time()
             self.progressed.emit(item)
-            QTimer.singleShot(_REST_MS, self._ready.set)
+            QTimer.singleShot(_REST_MS, lambda: self._rest(time.thread_time() - began))
+
+    def _rest(self, drawing_seconds: float) -> None:
+        """Where drawing is slow, as on a remote desktop, it must not take the solver's core."""
+        QTimer.singleShot(min(round(2000 * drawing_seconds), _LONGEST_REST_MS), self._ready.set)
 
     def _on_returned(self, outcome: Outcome) -> None:
         self._worker = None
