@@ -139,7 +139,7 @@ def real():
         off = ", ".join(f"{ratio - 1:+.0%}" for ratio in np.divide(fit.fwhm, listed))
         print(
             f"{name}: {len(fit.beads)} beads used, {len(fit.rejected)} left out, "
-            f"{fit.chosen.kernels} kernels, FWHM {np.round(fit.fwhm, 3)} ({off})"
+            f"{len(fit.psf.weights)} kernels, FWHM {np.round(fit.fwhm, 3)} ({off})"
         )
 
 

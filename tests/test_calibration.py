@@ -9,6 +9,8 @@ import napari_sparse_deconv as nsd
 import scenes
 from bead_calibration import LENS, REAL, fresh_deviance
 from bead_fields import CORNERS, FWHM, SIGMAS, SPACING, counts, light, reason_at
+from napari_sparse_deconv.calibration.calibrate import calibration_steps
+from napari_sparse_deconv.calibration.settings import CalibrationSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore:The emission wavelength")
 
@@ -53,7 +55,7 @@ def test_models_recover_a_gaussian_and_its_beads(model, ndim):
     centroid = [np.average(axis, weights=kernel) for axis in np.indices(kernel.shape)]
     assert centroid == pytest.approx([7] * ndim, abs=0.06)
     if model == "gm":
-        assert fit.chosen.kernels <= 2
+        assert len(fit.psf.weights) <= 2
 
 
 @pytest.mark.parametrize("model", ["born-wolf", "gibson-lanni"])
@@ -71,7 +73,8 @@ def test_lens_models_recover_the_lens(model):
 
 def test_the_grid_trades_kernels_for_accuracy_and_maps_where_they_go():
     kernel = scenes.diffraction_psf((21, 33, 33), SPACING, na=1.0)
-    fit = nsd.calibrate(counts(2e5 * kernel), "gm-grid", spacing=SPACING, second_shrink=2)
+    settings = CalibrationSettings(model="gm-grid", second_shrink=2)
+    *_, fit = calibration_steps([nsd.Image(counts(2e5 * kernel), spacing=SPACING)], settings)
     sparse, rich = fit.curve[0], fit.curve[-1]
     assert rich.kernels > 5 * sparse.kernels
     assert rich.deviance < min(sparse.deviance, fit.single.deviance)

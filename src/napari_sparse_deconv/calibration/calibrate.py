@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_sparse_deconv.calibration.average import fit_measured
 from napari_sparse_deconv.calibration.candidate import Candidate
+from napari_sparse_deconv.calibration.channel_fit import ChannelFit
 from napari_sparse_deconv.calibration.finding import CLUMP
 from napari_sparse_deconv.calibration.greedy import criterion, grow_mixture
 from napari_sparse_deconv.calibration.grid import sweep_dictionary
@@ -98,8 +99,8 @@ def calibrate(
     fits = []
     for stacks in bead_stacks(beads, spacing, axes, channel):
         (last,) = deque(calibration_steps(stacks, settings, add, drop), maxlen=1)
-        assert isinstance(last, Calibration)
-        fits.append(last)
+        assert isinstance(last, ChannelFit)
+        fits.append(last.result())
     return fits[0] if len(fits) == 1 else ChannelCalibrations(tuple(fits))
 
 
@@ -108,7 +109,7 @@ def calibration_steps(
     settings: CalibrationSettings,
     add: Sequence[Pick] = (),
     drop: Sequence[Pick] = (),
-) -> Generator[str | Calibration, None, None]:
+) -> Generator[str | ChannelFit, None, None]:
     """Calibrate one channel. Yields what it is doing, and the best fit so far; that comes last."""
     if settings.model == "gm" and (settings.max_kernels or 0) > _MOST_FREE_KERNELS:
         raise InputError(
@@ -136,8 +137,7 @@ def calibration_steps(
     for candidate in _fits(patches, survey, further, single, settings, optics):
         curve = [*curve, candidate] if settings.model.startswith("gm") else [candidate]
         best = min(curve, key=cost)
-        fit = Calibration(settings, best, tuple(curve), single, lens, patches.size, patches.field)
-        yield fit
+        yield ChannelFit(settings, best, tuple(curve), single, lens, patches.size, patches.field)
         if settings.model == "gm" and len(curve) >= max(best.kernels + _PATIENCE, len(survey)):
             break
     _doubt_sampling(patches.field)

@@ -20,7 +20,6 @@ class Candidate:
     light: Light = field(repr=False)  # of a bead, so with its diameter
     placement: Placement = field(repr=False)
     centre: Array = field(default_factory=lambda: np.zeros(3), repr=False)  # of `psf` in `light`
-    strengths: tuple[float, ...] = ()  # of gm-grid's penalties
     selected: tuple[Array, ...] = field(default=(), repr=False)  # gm-grid's voxels, for each size
 
     @classmethod

@@ -63,7 +63,7 @@ def sweep_dictionary(
         selected = tuple(centres[size == which] for which in range(len(sizes)))
         found = True
         candidate = Candidate.of_mixture(patches, kernels, placement)
-        yield replace(candidate, strengths=strengths, selected=selected)
+        yield replace(candidate, selected=selected)
     if not found:
         raise InputError("No kernel is left at this strength. Lower it.", "strength")
 

@@ -26,7 +26,6 @@ _CELLS_PER_FWHM = 3.5
 _WIDEST_TOTAL = 12  # times the table's reach
 _POOR_FIT = 4.0
 _SHARPEST = 1.4  # pixels of FWHM; narrower sources look like hot pixels
-_WHITE_NOISE = 1.1  # the variance at the peak over the background's, if no gain was found
 
 
 @dataclass(frozen=True)
@@ -142,9 +141,7 @@ def _fits(
         for start, top in zip(starts, tops.tolist(), strict=True):
             fit.add(Source(start, top / fit.peak))
     yield from _now_and_then(search(fit, rounds=1) if is_search else refine(fit, False), fit)
-    # A few dim spots are too little to show the gain by themselves, but their residuals do.
-    is_white = exposure.photons.max() < _WHITE_NOISE * exposure.camera.background_photons
-    if camera.gain is None and is_white and (factor := fit.shot_noise()) > 1:
+    if camera.gain is None and (factor := _gain_correction(fit)):
         known = dict(exposure.camera) | {"gain": exposure.camera.gain * factor}
         first, fit = fit.sources, SourceFit(expose(counts, drop_hot=drop_hot, **known), table, fwhm)
         for source in first:
@@ -157,6 +154,15 @@ def _fits(
     if is_search:
         fit.sources.sort(key=lambda source: -source.photons)
     yield fit
+
+
+def _gain_correction(fit: SourceFit) -> float | None:
+    """From the residuals: dim spots hide the gain, and the edges of sharp ones pass for noise."""
+    if fit.exposure.counts_photons:
+        return None
+    factor = fit.shot_noise()
+    is_better = 0.2 < factor < 0.75 if fit.exposure.shows_gain else factor > 1
+    return factor if is_better else None
 
 
 def _now_and_then(steps: Iterator[None], fit: SourceFit) -> Iterator[SourceFit]:

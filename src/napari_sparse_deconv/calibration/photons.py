@@ -13,6 +13,8 @@ from napari_sparse_deconv.image.validity import saturation_level
 
 _BYTES_PER_VOXEL = 24  # while looking for peaks
 _LEAST_OFFSET = 50  # counts; cameras that add one add more
+_BLANK_SIGMAS = 8
+_WHITE_NOISE = 1.1  # the variance at the peak over the background's
 _HOT_SIGMAS = 5.5
 _HOT_SPILL = 0.1  # any spot wider than 1.1 pixels gives its neighbours more than this share
 
@@ -26,6 +28,11 @@ class Exposure:
     saturated: Array  # a row of indices for each such voxel
     camera: Camera
     counts_photons: bool = False  # whether the detector does, so that its gain is exactly 1
+
+    @property
+    def shows_gain(self) -> bool:
+        """A few dim spots do not: their shot noise is lost in a sample of all the voxels."""
+        return bool(self.photons.max() > _WHITE_NOISE * self.camera.background_photons)
 
 
 def check_memory(image: Image, volumes: int = 1) -> None:
@@ -57,7 +64,11 @@ def expose(counts: Array, *, drop_hot: bool = True, **camera_values: float | Non
         noise_sigma = camera_values.get("noise_sigma") or math.sqrt(camera.background)
         camera = camera.replace(gain=1.0, noise_sigma=noise_sigma)
     photons = camera.photons(counts)
-    photons[~valid] = camera.background_photons
+    # Padding from registration or deskewing, and dead pixels, lie far below anything measured.
+    blank = counts < camera.background - _BLANK_SIGMAS * camera.noise_sigma
+    blank &= counts == counts[valid].min()
+    usable &= ~blank
+    photons[~valid | blank] = camera.background_photons
     if drop_hot:
         hot = _cool_hot_pixels(photons)
         usable &= ~hot

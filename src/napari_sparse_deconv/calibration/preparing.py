@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from napari_sparse_deconv.calibration.box import axial_drift, derive_half_box, voxel_edges
-from napari_sparse_deconv.calibration.finding import find_beads
+from napari_sparse_deconv.calibration.finding import Spots, find_beads
 from napari_sparse_deconv.calibration.patches import BeadField
 from napari_sparse_deconv.calibration.photons import Exposure, check_memory, expose, with_gain_near
 from napari_sparse_deconv.calibration.results import Bead
@@ -59,10 +59,8 @@ def bead_field(
     given = np.where(box / sides > 0, box / sides / 2, np.inf)
     picks = ([_located(pick, voxel, exposures) for pick in each] for each in (add, drop))
     spots = find_beads(exposures, given, *picks)
-    if settings.gain is None and len(spots.used) <= _FEW_BEADS and len(exposures) == 1:
-        sharper = with_gain_near(exposures[0], spots.positions[spots.used], _BRIGHT * spots.fwhm)
-        factor = exposures[0].camera.gain / sharper.camera.gain
-        exposures, spots = [sharper], replace(spots, heights=spots.heights * factor)
+    if settings.gain is None:
+        exposures, spots = _with_surer_gains(exposures, spots)
     widths = (spots.fwhm * sides)[-len(voxel) :]
     if (small := np.flatnonzero(2 * given < _SMALLEST_BOX * spots.fwhm)).size:
         name = "box_xy_um" if small[0] else "box_z_um"
@@ -93,6 +91,18 @@ def bead_field(
         voxel=voxel,
         bead_variance=(diameter / sides) ** 2 / 20,  # of a uniform ball
     )
+
+
+def _with_surer_gains(exposures: list[Exposure], spots: Spots) -> tuple[list[Exposure], Spots]:
+    """Where a stack's beads are few or dim, measure its gain again, near them."""
+    surer, heights = [], spots.heights.copy()
+    for number, exposure in enumerate(exposures):
+        beads = spots.positions[spots.used][spots.stacks[spots.used] == number]
+        is_unsure = len(beads) and (len(beads) <= _FEW_BEADS or not exposure.shows_gain)
+        near = beads[:_FEW_BEADS], _BRIGHT * spots.fwhm
+        surer.append(with_gain_near(exposure, *near) if is_unsure else exposure)
+        heights[spots.stacks == number] *= exposure.camera.gain / surer[-1].camera.gain
+    return surer, replace(spots, heights=heights)
 
 
 def _common_voxel(stacks: Sequence[Image]) -> Spacing:

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
+from napari_sparse_deconv.calibration.channel_fit import ChannelFit
 from napari_sparse_deconv.calibration.finding import count_reasons
-from napari_sparse_deconv.calibration.results import Calibration
 from napari_sparse_deconv.calibration.settings import CameraSettings
 from napari_sparse_deconv.image.settings import settings_of
 from napari_sparse_deconv.psf.diffraction import DiffractionModel
 from napari_sparse_deconv.psf.gaussian import Gaussian
 
 
-def figures_of(fit: Calibration) -> dict[str, str]:
+def figures_of(fit: ChannelFit) -> dict[str, str]:
     """Each figure by its title, the most telling first."""
     axes = ", ".join("zyx"[-len(fit.spacing) :])
     left_out = f"; left out: {count_reasons([b.reason for b in fit.rejected])}" * bool(fit.rejected)
@@ -34,11 +34,11 @@ def figures_of(fit: Calibration) -> dict[str, str]:
     return {title: text for title, text in figures.items() if isinstance(text, str)}
 
 
-def summarise_calibration(fit: Calibration) -> str:
+def summarise_calibration(fit: ChannelFit) -> str:
     return "\n".join(f"{title}: {text}" for title, text in figures_of(fit).items())
 
 
-def _camera_origin(fit: Calibration) -> str:
+def _camera_origin(fit: ChannelFit) -> str:
     given = [
         name for name in CameraSettings.model_fields if getattr(fit.settings, name) is not None
     ]

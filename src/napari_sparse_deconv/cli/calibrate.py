@@ -80,7 +80,7 @@ def calibrate(
         assert not isinstance(step, str)
         fits.append(step)
         console.print(f"{name}{summarise_calibration(step)}")
-    every = ChannelCalibrations(tuple(fits))
+    every = ChannelCalibrations(tuple(fit.result() for fit in fits))
     if output not in pictures:
         write_psf(output, every.psf, overwrite=overwrite)
     for picture in pictures:

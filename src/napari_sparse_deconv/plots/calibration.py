@@ -8,8 +8,8 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from napari_sparse_deconv.calibration.channel_fit import ChannelFit
 from napari_sparse_deconv.calibration.density import SHARES, density_levels
-from napari_sparse_deconv.calibration.results import Calibration
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.plots.style import BLUE, GREEN, GREY, ORANGE, new_figure
 from napari_sparse_deconv.psf.profiles import peak_of, profile_through
@@ -19,7 +19,7 @@ _PROFILE_REACH = 2.2  # in FWHM
 _PICK_RADIUS = 15  # pixels
 
 
-def profile_plot(fit: Calibration, width: float = 3.6) -> Figure:
+def profile_plot(fit: ChannelFit, width: float = 3.6) -> Figure:
     """Lines through the peak: the PSF, theory, and the beads as the camera saw them."""
     figure, ndim, average = new_figure(width, 1.9), len(fit.spacing), fit.average
     peak, theory = peak_of(fit.psf, fit.fwhm), fit.lens and fit.fwhm_of(fit.lens)
@@ -51,7 +51,7 @@ def profile_plot(fit: Calibration, width: float = 3.6) -> Figure:
     return figure
 
 
-def projection_plot(fit: Calibration, width: float = 3.6) -> Figure:
+def projection_plot(fit: ChannelFit, width: float = 3.6) -> Figure:
     """Along z and along x: highest density regions of the beads and the model, and the deviance."""
     average, directions = fit.average, _directions(fit)
     figure = new_figure(width, 0.55 + 0.3 * width * len(directions))
@@ -77,7 +77,7 @@ def projection_plot(fit: Calibration, width: float = 3.6) -> Figure:
     return figure
 
 
-def tradeoff_plot(fit: Calibration, width: float = 3.6) -> Figure:
+def tradeoff_plot(fit: ChannelFit, width: float = 3.6) -> Figure:
     """The misfit against the number of kernels, with the chosen fit ringed."""
     figure = new_figure(width, 1.7)
     axes = figure.add_subplot(
@@ -96,7 +96,7 @@ def tradeoff_plot(fit: Calibration, width: float = 3.6) -> Figure:
     return figure
 
 
-def clicked_fit(fit: Calibration, click: Any) -> int | None:
+def clicked_fit(fit: ChannelFit, click: Any) -> int | None:
     """The index in `fit.curve` of the point under a mouse event on the `tradeoff_plot`."""
     if click.inaxes is None:
         return None
@@ -104,7 +104,7 @@ def clicked_fit(fit: Calibration, click: Any) -> int | None:
     return int(distances.argmin()) if distances.min() < _PICK_RADIUS else None
 
 
-def selection_plot(fit: Calibration, width: float = 3.6) -> Figure:
+def selection_plot(fit: ChannelFit, width: float = 3.6) -> Figure:
     """For gm-grid: how often, over all strengths, each voxel holds a kernel of each size."""
     maps, directions = fit.selection_maps(), _directions(fit)
     figure = new_figure(width, 0.3 + 0.4 * width * len(maps))
@@ -117,7 +117,7 @@ def selection_plot(fit: Calibration, width: float = 3.6) -> Figure:
     return figure
 
 
-def plots_of(fit: Calibration, width: float = 3.6) -> dict[str, Figure]:
+def plots_of(fit: ChannelFit, width: float = 3.6) -> dict[str, Figure]:
     """Every plot that suits the fit's model, by its title."""
     plots = {
         "Profiles through the peak": profile_plot,
@@ -130,15 +130,15 @@ def plots_of(fit: Calibration, width: float = 3.6) -> dict[str, Figure]:
     return {title: plot(fit, width) for title, plot in plots.items() if plot}
 
 
-def _curve(fit: Calibration) -> Array:
+def _curve(fit: ChannelFit) -> Array:
     return np.array([(point.kernels, fit.misfit(point)) for point in fit.curve])
 
 
-def _directions(fit: Calibration) -> tuple[int, ...]:
+def _directions(fit: ChannelFit) -> tuple[int, ...]:
     return (0, 2) if len(fit.spacing) == 3 else (0,)
 
 
-def _show(axes: Axes, fit: Calibration, picture: Array, along: int, **style: Any) -> Any:
+def _show(axes: Axes, fit: ChannelFit, picture: Array, along: int, **style: Any) -> Any:
     """Draw a projection in micrometres from the centre. Returns its extent."""
     sides = np.delete([1, *fit.spacing][-3:], along)
     first = -(np.delete(fit.average.centre, along) + 0.5) * sides

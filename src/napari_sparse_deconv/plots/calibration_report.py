@@ -8,7 +8,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from napari_sparse_deconv.calibration.results import Calibration
+from napari_sparse_deconv.calibration.channel_fit import ChannelFit
 from napari_sparse_deconv.calibration.summary import figures_of
 from napari_sparse_deconv.image.version import __version__
 from napari_sparse_deconv.io.atomic import replacing
@@ -24,7 +24,7 @@ _STYLE = (
 
 def write_report(
     path: Path,
-    fits: Sequence[Calibration],
+    fits: Sequence[ChannelFit],
     names: Sequence[str],
     doubts: Sequence[str] = (),
     *,
@@ -47,7 +47,7 @@ def write_report(
         partial.write_text("\n".join(parts), encoding="utf-8", errors="backslashreplace")
 
 
-def _bead_rows(fit: Calibration) -> Iterable[Sequence[str]]:
+def _bead_rows(fit: ChannelFit) -> Iterable[Sequence[str]]:
     yield "Stack", *(f"{axis} (µm)" for axis in "zyx"[-len(fit.spacing) :]), "Counts", "Status"
     for bead in (*fit.beads, *fit.rejected):
         counts = "" if bead.intensity is None else f"{bead.intensity:.4g}"

@@ -11,7 +11,8 @@ from magicgui.widgets import CheckBox, ComboBox, Select
 from napari.layers import Image as ImageLayer
 
 from napari_sparse_deconv.calibration.calibrate import calibration_steps
-from napari_sparse_deconv.calibration.results import Calibration, ChannelCalibrations
+from napari_sparse_deconv.calibration.channel_fit import ChannelFit
+from napari_sparse_deconv.calibration.results import ChannelCalibrations
 from napari_sparse_deconv.calibration.settings import (
     USUAL_MOST_KERNELS,
     CalibrationSettings,
@@ -61,13 +62,13 @@ class _Progress:
     """The fit of each channel that has one; the last may be unfinished."""
 
     activity: str
-    fits: tuple[Calibration, ...]
+    fits: tuple[ChannelFit, ...]
 
 
 def _progress_of(
     channels: Sequence[Sequence[Image]], settings: CalibrationSettings, picks: Sequence[Picks]
 ) -> Generator[_Progress, None, None]:
-    done: tuple[Calibration, ...] = ()
+    done: tuple[ChannelFit, ...] = ()
     for index, (stacks, own) in enumerate(zip(channels, picks, strict=True)):
         name, fits = f"Channel {index}: " * (len(channels) > 1), done
         try:
@@ -80,7 +81,7 @@ def _progress_of(
         yield from _compared(done, -1)
 
 
-def _compared(fits: tuple[Calibration, ...], channel: int) -> Generator[_Progress, None, None]:
+def _compared(fits: tuple[ChannelFit, ...], channel: int) -> Generator[_Progress, None, None]:
     """Work out, off the main thread, what the plots of one channel need."""
     _ = fits[channel].average, fits[channel].fwhm
     yield _Progress("Comparing the model with the beads", fits)
@@ -91,7 +92,7 @@ class CalibrateDock(Dock):
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(napari_viewer)
-        self.fits: tuple[Calibration, ...] = ()
+        self.fits: tuple[ChannelFit, ...] = ()
         self._overlays: list[list[Overlay]] = []  # for each channel, of each stack
         self._sources: list[ImageLayer] = []
         self._picks: list[Picks] = []
@@ -257,7 +258,7 @@ class CalibrateDock(Dock):
     def _every_channel(self) -> ChannelCalibrations:
         if len(self.fits) < len(self._overlays):
             raise InputError("Not every channel has a PSF yet. Press Run, and let it finish.")
-        return ChannelCalibrations(self.fits)
+        return ChannelCalibrations(tuple(fit.result() for fit in self.fits))
 
     def _show_fit(self) -> None:
         self._shown_channel = self.channel.value or 0

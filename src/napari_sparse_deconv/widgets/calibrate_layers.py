@@ -9,8 +9,9 @@ import numpy as np
 from napari.layers import Layer, Points
 from napari.utils.colormaps import DirectLabelColormap
 
+from napari_sparse_deconv.calibration.channel_fit import ChannelFit
 from napari_sparse_deconv.calibration.density import density_regions
-from napari_sparse_deconv.calibration.results import Bead, Calibration
+from napari_sparse_deconv.calibration.results import Bead
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array
 from napari_sparse_deconv.plots.calibration import REGION_COLOURS
 from napari_sparse_deconv.plots.style import GREEN, ORANGE
@@ -74,11 +75,11 @@ class CalibrationLayers:
             self.model.remove()
         self._points, self._others, self.model = [], [], None
 
-    def show_model(self, fit: Calibration, overlays: Sequence[Overlay]) -> None:
+    def show_model(self, fit: ChannelFit, overlays: Sequence[Overlay]) -> None:
         """The beads and the PSF, which is all that is quick enough to show while it is fitted."""
         if not self._points:
             self._show_beads(fit, overlays)
-        psf = fit.as_image()
+        psf = fit.result().as_image()
         volume = psf.volume((...,))
         overlay = self._over_bead(np.array(volume.shape) // 2)
         if self.model is None:
@@ -87,7 +88,7 @@ class CalibrationLayers:
             self.model = LiveLayer(self._viewer, "Calibrated PSF", **settings)
         self.model.show(_arranged(overlay, volume), (0, float(volume.max())))
 
-    def show_all(self, fit: Calibration, overlays: Sequence[Overlay]) -> None:
+    def show_all(self, fit: ChannelFit, overlays: Sequence[Overlay]) -> None:
         self.clear()
         self.show_model(fit, overlays)
         assert self.model is not None and self.model.layer is not None
@@ -133,7 +134,7 @@ class CalibrationLayers:
             for index in shown.layer.selected_data
         ]
 
-    def _show_beads(self, fit: Calibration, overlays: Sequence[Overlay]) -> None:
+    def _show_beads(self, fit: ChannelFit, overlays: Sequence[Overlay]) -> None:
         first = 0
         for number, overlay in enumerate(overlays):
             count = sum(1 for _ in overlay.image.volume_indices(0))
