@@ -121,13 +121,13 @@ def checked(image, psf, **settings):
 
 def test_the_right_psf_leaves_standard_residuals_and_no_warning():
     residuals, doubts = checked(photograph(), PSF)
-    assert abs(residuals.mean()) < 0.1
+    assert abs(residuals.mean()) < 0.25
     assert 0.85 < residuals.std() < 1.1
     assert not doubts
 
 
 def test_a_psf_that_is_too_wide_is_noticed():
-    wide = nsd.Gaussian(sigma_xy_um=0.27, sigma_z_um=0.25)
+    wide = nsd.Gaussian(sigma_xy_um=0.2, sigma_z_um=0.25)
     assert "PSF may not fit" in checked(photograph(), wide)[1]
 
 

@@ -62,15 +62,16 @@ def _has_structure(residuals: Array, signal: Array, background: float) -> bool:
     """
     means, squares, light = (block_means(v, _BLOCK) for v in (residuals, residuals**2, signal))
     usable = np.isfinite(means)
-    means, light = means[usable] ** 2, light[usable]
-    scatter = squares[usable] - means
+    means, light = means[usable], light[usable]
+    scatter = squares[usable] - means**2
     if means.size * _BRIGHTEST < _FEWEST_BLOCKS:
         return False
     middle, top = np.quantile(light, (0.25, 1 - _BRIGHTEST))
     bright, dark = light >= top, light <= middle
-    shared = means[bright].sum() * scatter[dark].sum()
-    expected = scatter[bright].sum() * means[dark].sum()
-    missed = np.sum(means[bright] * (light[bright] + background))
+    # About their own mean, since a wrong PSF or background shifts the residuals in the dark too.
+    expected = scatter[bright].mean() * means[dark].var()
+    shared = np.mean(means[bright] ** 2) * scatter[dark].mean()
+    missed = np.sum(means[bright] ** 2 * (light[bright] + background))
     return bool(
         shared > _MOST_STRUCTURE * expected and missed > _HARMLESS**2 * np.sum(light[bright] ** 2)
     )
