@@ -79,7 +79,10 @@ def find_sources(viewer):
 
 def uncertainty(viewer):
     viewer.open_sample(PLUGIN, "cell")[0].data = simulate.cell().data[8:16, 20:116, 10:106]
-    run(opened(viewer, UncertaintyDock))
+    dock, layer = run(opened(viewer, UncertaintyDock)), viewer.layers[0]
+    line = viewer.add_shapes(ndim=3, name="Line", scale=layer.scale, units=layer.units)
+    line.add_lines([[(3, 48, 5), (3, 48, 90)]], edge_color="cyan")
+    wait_for(dock)
 
 
 def batch(viewer):
@@ -96,6 +99,7 @@ def batch(viewer):
 
 def shoot(scene):
     viewer = napari.Viewer()
+    viewer.theme = "dark"
     viewer.window.resize(1280, 800)
     scene(viewer)
     QTest.qWait(300)
