@@ -79,12 +79,13 @@ def models():
         def misfit(psf, fresh=fresh):
             return fresh_deviance(psf.sample(fresh.image.shape, fresh.spacing), fresh)
 
-        mixture = fit("gm", max_kernels=36 if seed == 0 else 27)
+        mixture = fit("gm", max_kernels=27)
         worst, best = misfit(mixture.gaussian), scenes.deviance(fresh.image, fresh.truth + 3)
         print(f"seed {seed}: sg {mixture.gaussian}\n  theory {mixture.theoretical}")
-        curves = {"gm": [point for point in mixture.curve if point.kernels in (4, 8, 16, 27, 36)]}
+        curves = {"gm": [point for point in mixture.curve if point.kernels in (4, 8, 16, 27)]}
         if seed == 0:
             curves["gm-grid"] = fit("gm-grid").curve
+            curves["gm-grid, shrink 6"] = fit("gm-grid", shrink=6).curve
             curves |= {name: fit(name).curve for name in ("born-wolf", "gibson-lanni", "measured")}
         for name, curve in curves.items():
             shares = [(p.kernels, (worst - misfit(p.psf)) / (worst - best)) for p in curve]
@@ -103,23 +104,29 @@ def cramer_rao(shift, photons):
     return np.diag(np.linalg.inv((rows / (truth.ravel() + 3)) @ rows.T))[:3]
 
 
-def localisation(count=60, photons=40_000):
+def localisation():
     """Errors under each model, calibrated on one other bead, at random sub-voxel positions."""
-    bead, rng = scenes.bead(), np.random.default_rng(0)
+    bead = scenes.bead()
     spacing = np.array(bead.spacing)
     psfs = {"true": nsd.BornWolf(**LENS), "theoretical": nsd.Gaussian.from_optics(**LENS)}
     for name in ("gm", "gm-grid", "sg", "born-wolf", "measured"):
         options = {"max_kernels": 27} if name == "gm" else {}
         psfs[name] = nsd.calibrate(bead.image, name, spacing=spacing, **LENS, **options).psf
-    shifts = rng.uniform(-0.5, 0.5, (count, 3)) * spacing
+    for count, photons in ((50, 40_000), (12, 8000), (12, 400_000)):
+        _compare_errors(psfs, spacing, count, photons)
+
+
+def _compare_errors(psfs, spacing, count, photons):
+    shifts = np.random.default_rng(0).uniform(-0.5, 0.5, (count, 3)) * spacing
     frames = np.stack([scenes.bead(1 + n, shift, photons).image for n, shift in enumerate(shifts)])
-    truth = np.array(bead.image.shape) // 2 * spacing + shifts
-    bound = np.mean([cramer_rao(shift, photons) for shift in shifts[:4]], axis=0)
+    truth = np.array(frames.shape[1:]) // 2 * spacing + shifts
+    bound = np.mean([cramer_rao(shift, photons) for shift in shifts[:2]], axis=0)
+    print(f"{count} beads of {photons} photons")
     print(f"Cramer-Rao bound z, y, x: {np.round(1000 * bound**0.5, 2)} nm")
     for name, psf in psfs.items():
         found = nsd.localize(frames, psf, spacing=spacing, axes="TZYX")
-        _, brightest = np.unique(found.frames, return_index=True)
-        errors = found.positions[brightest] - truth
+        seen, brightest = np.unique(found.frames, return_index=True)
+        errors = found.positions[brightest] - truth[seen]
         squares = np.mean(errors**2, axis=0)
         light = found.intensities[brightest] / photons - 1
         print(

@@ -7,7 +7,7 @@ from scipy import signal
 
 import napari_sparse_deconv as nsd
 import scenes
-from bead_calibration import LENS, REAL, fresh_deviance
+from bead_calibration import LENS, REAL, cramer_rao, fresh_deviance
 from bead_fields import CORNERS, FWHM, SIGMAS, SPACING, counts, light, reason_at
 from napari_sparse_deconv.calibration.calibrate import calibration_steps
 from napari_sparse_deconv.calibration.settings import CalibrationSettings
@@ -40,6 +40,22 @@ def test_27_free_kernels_remove_most_of_the_deviance(paper_fit):
     assert len(paper_fit.psf.weights) == 27
     assert (worst - ours) / (worst - scenes.deviance(fresh.image, fresh.truth + 3)) > 0.85
     assert paper_fit.beads[0].position == pytest.approx((10, 2.6, 2.6), abs=0.005)
+
+
+def test_a_widefield_beads_haze_is_not_taken_for_background(paper_fit):
+    truth = scenes.bead()
+    assert paper_fit.beads[0].intensity == pytest.approx(truth.truth.sum(), rel=0.1)
+    kernel = paper_fit.psf.sample(truth.psf.shape, truth.spacing)
+    assert kernel.max() == pytest.approx(truth.psf.max(), rel=0.2)
+
+
+def test_a_calibrated_mixture_locates_beads_near_the_bound(paper_fit):
+    spacing = np.array(scenes.bead().spacing)
+    shifts = np.random.default_rng(0).uniform(-0.5, 0.5, (5, 3)) * spacing
+    frames = np.stack([scenes.bead(1 + n, at, 40_000).image for n, at in enumerate(shifts)])
+    sources = nsd.localize(frames, paper_fit.psf, spacing=spacing, axes="TZYX")
+    squares = (sources.positions - shifts - (10, 2.6, 2.6)) ** 2
+    assert squares.mean(axis=0).sum() < 2**2 * cramer_rao(shifts[0], 40_000).sum()
 
 
 @pytest.mark.parametrize("model", ["gm", "sg", "gm-grid", "measured"])
@@ -146,6 +162,12 @@ def test_hot_pixels_gaps_and_units_do_not_change_the_psf():
     assert fit.fwhm == pytest.approx(FWHM, rel=0.03)
 
 
+def test_padding_left_by_registration_is_ignored():
+    fit = quick(np.pad(counts(light(CORNERS)), ((2, 2), (0, 20), (20, 0))))
+    assert (len(fit.beads), fit.rejected) == (4, [])
+    assert fit.fwhm == pytest.approx(FWHM, rel=0.03)
+
+
 def test_the_box_follows_dense_beads_and_can_be_changed():
     lattice = [(10, 8.2 + 11 * row, 8.4 + 11 * column) for row, column in np.ndindex(5, 5)]
     stack = counts(light(lattice))
@@ -201,6 +223,6 @@ def test_bad_settings_are_named(options, message):
 @pytest.mark.parametrize("name", REAL)
 def test_real_beads_need_only_their_voxel_size(real_data, name):
     spacing, listed = REAL[name]
-    fit = nsd.calibrate(tifffile.imread(real_data / f"{name}.tif"), spacing=spacing, max_kernels=14)
+    fit = nsd.calibrate(tifffile.imread(real_data / f"{name}.tif"), spacing=spacing, max_kernels=8)
     assert fit.fwhm == pytest.approx(listed, rel=0.15)
     assert len(fit.beads) >= {"beads_wf_field": 25, "beads_confocal_4": 3}.get(name, 1)

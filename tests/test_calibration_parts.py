@@ -8,8 +8,10 @@ import tifffile
 from scipy import ndimage, optimize, special, stats
 
 import napari_sparse_deconv as nsd
+from bead_fields import CORNERS, light
 from napari_sparse_deconv.calibration.density import density_levels, density_regions
 from napari_sparse_deconv.calibration.kernels import Kernels
+from napari_sparse_deconv.calibration.photons import expose
 from napari_sparse_deconv.calibration.split_bregman import SplitBregman, poisson_prox
 from napari_sparse_deconv.psf.gaussian import gaussian_profile
 from napari_sparse_deconv.psf.kernel import kernel_for
@@ -121,6 +123,20 @@ def test_highest_density_regions_of_a_gaussian():
     regions = density_regions(picture)
     shares = [picture[regions == label].sum() / picture.sum() for label in (1, 2, 3, 0)]
     assert shares == pytest.approx([0.5, 0.25, 0.2, 0.05], abs=0.01)
+
+
+@pytest.mark.parametrize(("gain", "offset"), [(1, 0), (1, 100), (3, 0)])
+def test_only_a_photon_counter_is_taken_for_one(gain, offset):
+    photons = np.random.default_rng(0).poisson(light(CORNERS) + 3)
+    exposure = expose(gain * photons + offset)
+    assert exposure.counts_photons == ((gain, offset) == (1, 0))
+    assert exposure.camera.gain == pytest.approx(gain, rel=0.25)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shape", [(3, 3), (1, 9), (4, 4, 4)])
+def test_a_flat_kernel_is_taken_as_it_is(shape):
+    np.testing.assert_allclose(Measured.from_image(np.ones(shape)).values, 1 / np.prod(shape))
 
 
 @pytest.mark.filterwarnings("ignore::napari_sparse_deconv.InputWarning")

@@ -52,6 +52,23 @@ def test_overlapping_neighbours_are_fitted_jointly(shape):
     assert sources.intensities[nearest] == pytest.approx(np.multiply(photons, 2), rel=0.06)
 
 
+def test_a_crowded_field_is_resolved():
+    rng = np.random.default_rng(0)
+    positions = rng.uniform(3, 60, (30, 2))
+    stack = counts(light(positions, rng.uniform(4000, 12_000, 30), (64, 64)))
+    sources = nsd.localize(stack, PSF, spacing=SPACING[1:])
+    assert 28 <= len(sources) <= 30
+    assert np.sum(np.abs(matched(sources, positions)[1]).max(axis=1) < 0.03) >= 26
+
+
+@pytest.mark.filterwarnings("ignore:The PSF misses")
+@pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.parametrize("sigma", [0.1, 0.115])
+def test_too_narrow_a_psf_does_not_split_sources(count, sigma):
+    stack = counts(light(CORNERS[:count], shape=(64, 64)))
+    assert len(nsd.localize(stack, PSF.replace(sigma_xy_um=sigma), spacing=SPACING[1:])) == count
+
+
 def test_frames_channels_given_starts_and_a_picture_as_the_psf():
     frames = [counts(light([at], shape=(21, 64, 64))) for at in CORNERS]
     picture = light([(8, 8, 8)], 1, (17, 17, 17))

@@ -23,6 +23,10 @@ def test_beads_are_judged_edited_saved_and_used(viewer, open_dock, press_run, qt
     assert [fit.fwhm[2] / FWHM[2] for fit in dock.fits] == pytest.approx([1, 1.2], rel=0.03)
     points = viewer.layers["Beads"]
     assert list(points.features["reason"]) == ["", "", "", "", "at the edge"]
+    first = points.data_to_world(points.data[0])
+    assert np.abs(np.multiply(CORNERS, SPACING) - first).max(axis=1).min() < 0.03
+    viewer.dims.set_current_step(0, 0)
+    assert len(points._view_data) == 5  # on a plane far from their focus
     regions = viewer.layers["PSF regions 50, 75, 95%"]
     middle = regions.data_to_world(np.argwhere(regions.data == 1).mean(axis=0))
     assert np.abs(np.multiply(CORNERS, SPACING) - middle).max(axis=1).min() < 0.03
@@ -34,6 +38,11 @@ def test_beads_are_judged_edited_saved_and_used(viewer, open_dock, press_run, qt
     wait()
     assert [bead.reason for bead in dock.fits[0].rejected] == ["dropped by hand"]
     assert (len(dock.fits[0].beads), len(viewer.layers)) == (4, 6)
+
+    points = viewer.layers["Beads"]
+    points.add(points.world_to_data(np.add(first, (0.6, 0.05, 0))))
+    press_run(dock)
+    assert (len(dock.fits[0].beads), dock.fits[0].rejected) == (5, [])
 
     fit, canvas = dock.fits[0], dock.tradeoff.canvas
     canvas.draw()

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from napari_sparse_deconv.calibration.channel_fit import ChannelFit
 from napari_sparse_deconv.calibration.density import SHARES, density_levels
@@ -40,6 +40,7 @@ def profile_plot(fit: ChannelFit, width: float = 3.6) -> Figure:
         places = (np.arange(len(seen)) - average.centre[along]) * fit.spacing[axis]
         axes.plot(places, seen / seen.max(), ".", color=GREY, markersize=4, label="Beads")
         axes.set(xlim=(-far, far), xlabel=f"{'zyx'[along]} (µm)", title=title)
+        axes.xaxis.set_major_locator(MaxNLocator(3, symmetric=True))
     figure.legend(
         *axes.get_legend_handles_labels(),
         loc="outside lower center",
@@ -68,6 +69,7 @@ def projection_plot(fit: ChannelFit, width: float = 3.6) -> Figure:
         picture = 2 * average.deviance.mean(axis=along)
         shown = _show(misfit, fit, picture, along, cmap="viridis", vmin=0)
         figure.colorbar(misfit.images[0], ax=misfit, shrink=0.8, pad=0.02)
+        beads.xaxis.set_major_locator(MaxNLocator(2, symmetric=True))
         beads.set(ylabel=f"{'y' if along == 0 else 'z'} (µm)", xlim=shown[:2])
     for axes, title in zip(grid[0], ("Beads", "Model", "Deviance"), strict=True):
         axes.set_title(title)
@@ -92,7 +94,7 @@ def tradeoff_plot(fit: ChannelFit, width: float = 3.6) -> Figure:
         axis.set_major_locator(LogLocator(subs=steps))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.set_minor_formatter(NullFormatter())
-    axes.legend(loc="lower left")
+    axes.legend(loc="best")
     return figure
 
 

@@ -43,10 +43,12 @@ class _BeadPoints:
     overlay: Overlay
     first_stack: int
     beads: list[Bead]
-    coordinates: Array
+    coordinates: Array  # in the image's voxels
+    stretch: Array  # the image's voxels in one of the layer's
 
     def bead_at(self, point: Array) -> Bead:
         """The bead that was shown there, or a new one that the user put there."""
+        point = point * self.stretch
         same = np.flatnonzero(np.isclose(self.coordinates, point).all(axis=1))
         if len(same):
             return self.beads[same[0]]
@@ -114,7 +116,7 @@ class CalibrationLayers:
         self._others = [deviance, regions]
         shown, at = self._typical_bead()
         self._viewer.layers.selection.active = shown.layer
-        world = shown.layer.data_to_world(shown.coordinates[at])
+        world = shown.layer.data_to_world(shown.layer.data[at])
         self._viewer.dims.set_point(range(-len(world), 0), world)
 
     def edits(self) -> list[tuple[Bead, bool]]:
@@ -135,14 +137,19 @@ class CalibrationLayers:
         ]
 
     def _show_beads(self, fit: ChannelFit, overlays: Sequence[Overlay]) -> None:
-        first = 0
+        first, size = 0, 4 * fit.fwhm[-1] / fit.spacing[-1]
         for number, overlay in enumerate(overlays):
             count = sum(1 for _ in overlay.image.volume_indices(0))
             beads = [b for b in (*fit.beads, *fit.rejected) if 0 <= b.stack - first < count]
             frames = np.array([bead.stack - first for bead in beads], int)
             coordinates = to_coordinates(overlay, np.array([b.position for b in beads]), frames)
+            # One step of the layer spans the whole depth, so every plane shows every bead.
+            depth = 2 * overlay.image.volume_shape[0]
+            stretch = np.array([depth if axis == "Z" else 1 for axis in overlay.axes])
+            settings = placed_over(overlay)
+            settings["scale"] = stretch * settings.get("scale", 1.0)
             layer = self._viewer.add_points(
-                coordinates,
+                coordinates / stretch,
                 name="Beads" if len(overlays) == 1 else f"Beads of stack {number}",
                 features={
                     "used": np.array([not bead.reason for bead in beads], bool),
@@ -150,15 +157,15 @@ class CalibrationLayers:
                 },
                 feature_defaults={"used": True, "reason": ""},
                 text={"string": "{reason}", "color": ORANGE, "size": 9, "anchor": "upper_left"},
-                size=4 * fit.fwhm[-1] / fit.spacing[-1],
+                size=size,
                 face_color="transparent",
                 border_color=[ORANGE if bead.reason else GREEN for bead in beads] or GREEN,
-                border_width=0.08,
-                out_of_slice_display=overlay.axes in SPATIAL_AXES,
-                **placed_over(overlay),
+                border_width=min(0.08, 0.8 / size),
+                projection_mode="all",
+                **settings,
             )
             layer.current_border_color = GREEN
-            self._points.append(_BeadPoints(layer, overlay, first, beads, coordinates))
+            self._points.append(_BeadPoints(layer, overlay, first, beads, coordinates, stretch))
             first += count
 
     def _typical_bead(self) -> tuple[_BeadPoints, int]:

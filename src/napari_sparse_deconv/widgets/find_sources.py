@@ -9,7 +9,6 @@ from napari.layers import Points
 
 from napari_sparse_deconv.calibration.localize import Sources, localization_steps
 from napari_sparse_deconv.calibration.settings import CameraSettings
-from napari_sparse_deconv.image.image import SPATIAL_AXES
 from napari_sparse_deconv.io.csv_file import write_csv
 from napari_sparse_deconv.plots.style import ORANGE
 from napari_sparse_deconv.widgets.dock import Dock
@@ -76,7 +75,7 @@ class FindSourcesDock(Dock):
                     face_color="transparent",
                     border_color=ORANGE,
                     border_width=0.12,
-                    out_of_slice_display=self._overlay.axes in SPATIAL_AXES,
+                    projection_mode="all",
                     **placed_over(self._overlay),
                 )
             self.points.data = places
@@ -90,7 +89,9 @@ class FindSourcesDock(Dock):
             return
         self.show_progress(self.sources)
         text = f"{'Stopped' if outcome.stopped else 'Done'}. {len(self.sources)} sources."
-        if len(self.sources):
+        if len(self.sources) and self.points is not None:
+            brightest = self.points.data_to_world(self.points.data[0])
+            self.viewer.dims.set_point(range(-len(brightest), 0), brightest)
             errors = 1000 * np.median(self.sources.position_errors, axis=0)
             each = (f"{a} {e:.1f}" for a, e in zip("zyx"[-len(errors) :], errors, strict=True))
             text += f" Median standard error: {', '.join(each)} nm."
