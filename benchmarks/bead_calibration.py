@@ -112,7 +112,7 @@ def localisation():
     for name in ("gm", "gm-grid", "sg", "born-wolf", "measured"):
         options = {"max_kernels": 27} if name == "gm" else {}
         psfs[name] = nsd.calibrate(bead.image, name, spacing=spacing, **LENS, **options).psf
-    for count, photons in ((50, 40_000), (12, 8000), (12, 400_000)):
+    for count, photons in ((50, 40_000), (15, 10_000)):
         _compare_errors(psfs, spacing, count, photons)
 
 
@@ -123,17 +123,21 @@ def _compare_errors(psfs, spacing, count, photons):
     bound = np.mean([cramer_rao(shift, photons) for shift in shifts[:2]], axis=0)
     print(f"{count} beads of {photons} photons")
     print(f"Cramer-Rao bound z, y, x: {np.round(1000 * bound**0.5, 2)} nm")
+    true_peak = psfs["true"].sample(frames.shape[1:], spacing).max()
     for name, psf in psfs.items():
         found = nsd.localize(frames, psf, spacing=spacing, axes="TZYX")
         seen, brightest = np.unique(found.frames, return_index=True)
         errors = found.positions[brightest] - truth[seen]
         squares = np.mean(errors**2, axis=0)
-        light = found.intensities[brightest] / photons - 1
+        light = found.intensities[brightest] / photons
+        # The paper scales each model to its central peak, which forgives missing haze.
+        peak = light * psf.sample(frames.shape[1:], spacing).max() / true_peak
         print(
             f"{name:12} {np.round(1000 * squares**0.5, 1)} nm, "
             f"{np.sqrt(squares.sum() / bound.sum()):.2f} x the bound "
             f"{np.round(np.sqrt(squares / bound), 2)}; "
-            f"intensity {np.sqrt(np.mean(light**2)):.1%} (bias {light.mean():+.1%}); "
+            f"total {np.sqrt(np.mean((light - 1) ** 2)):.1%}, "
+            f"peak {np.sqrt(np.mean((peak - 1) ** 2)):.1%}; "
             f"error / standard error {np.std(errors / found.position_errors[brightest]):.2f}; "
             f"{len(found)} sources"
         )

@@ -134,7 +134,8 @@ def _fit(
         placement = patches.placed(light, placement, fit_background)
         before, misfit = misfit, patches.deviance(light, placement)
         yield Candidate(psf, int(isinstance(psf, Gaussian)), misfit, light, placement)
-        if before - misfit < 2e-4 * misfit:
+        # Scoring creeps where the model is far from the data, as one Gaussian is from a lens.
+        if before - misfit < (5e-6 if isinstance(psf, Gaussian) else 2e-4) * misfit:
             return
 
 
