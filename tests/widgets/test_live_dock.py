@@ -16,7 +16,7 @@ from napari_sparse_deconv.widgets.compare import OFF, SIDE_BY_SIDE, WIPE
 from napari_sparse_deconv.widgets.deconvolve import DeconvolveDock
 from napari_sparse_deconv.widgets.layers import layer_data, recipe_of
 from napari_sparse_deconv.widgets.psf_input import FROM_FILE
-from napari_sparse_deconv.widgets.region import BOX
+from napari_sparse_deconv.widgets.region import BOX, MIDDLE
 
 SIDES = {"Z": 0.3, "Y": 0.1, "X": 0.1}
 OPTICS = nsd.Optics(na=1.2, immersion_index=1.333, wavelengths_nm=(520,))
@@ -97,6 +97,13 @@ def test_preview_box_and_sweep(viewer, open_dock, settle, press_run):
     assert names(viewer) == ["spots", "spots restored"]
     full = viewer.layers[-1].data[10:50, 20:70]
     assert np.linalg.norm(previewed - full) < 0.05 * np.linalg.norm(full)
+
+    dock.preview.region.choice.value, dock.preview.switch.value = MIDDLE, True
+    viewer.layers.pop()
+    settle(dock)
+    viewer.layers.remove(raw)
+    settle(dock)
+    assert not viewer.layers
 
 
 def test_fifty_quick_changes_leave_nothing_behind(viewer, open_dock, settle, qtbot):

@@ -131,7 +131,7 @@ class Preview:
 
     def known(self, method: Method) -> Method | None:
         """What `pinned` last gave for this method."""
-        return self._whole and self._whole.known(method)
+        return None if self._whole is None else self._whole.known(method)
 
     def _key(self, entry: ChannelRecipe, region: Index) -> tuple[object, ...]:
         camera = (getattr(entry, name) for name in Camera.model_fields)

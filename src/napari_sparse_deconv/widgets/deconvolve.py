@@ -99,9 +99,9 @@ class DeconvolveDock(Dock):
             return self._settings()
         if self.source.found is not None:
             return self.job().recipe
-        psf = self.psf.psf_for(Image(np.zeros((1, 1))))
-        psfs = psf if isinstance(psf, list | tuple) else [psf]
         settings, nothing = self._settings(), Image(np.zeros((1, 1)))
+        psf = self.psf.psf_for(nothing)
+        psfs = psf if isinstance(psf, list | tuple) else [psf]
         entries = (
             settings.for_channel(channel, len(psfs)).replace(psf=psf_for_channel(psf, nothing))
             for channel, psf in enumerate(psfs)

@@ -1,14 +1,13 @@
 """What every dock shares: Run and Stop, progress, errors beside their field, and safe closing."""
 
 import logging
-import time
 import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import napari
-from magicgui.widgets import Container, ProgressBar, PushButton, Widget
-from qtpy.QtCore import QEvent, QObject, Qt, QTimer
+from magicgui.widgets import Container, PushButton, Widget
+from qtpy.QtCore import QEvent, Qt, QTimer
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QApplication,
@@ -22,6 +21,7 @@ from qtpy.QtWidgets import (
 )
 
 from napari_sparse_deconv.image.errors import InputError, doubts_to
+from napari_sparse_deconv.widgets.closing import CloseWatch
 from napari_sparse_deconv.widgets.forms import (
     DOUBT_COLOUR,
     ERROR_COLOUR,
@@ -33,6 +33,7 @@ from napari_sparse_deconv.widgets.forms import (
     row,
 )
 from napari_sparse_deconv.widgets.gl_guard import guard_canvas
+from napari_sparse_deconv.widgets.progress import TimedBar
 from napari_sparse_deconv.widgets.worker import Outcome, Runner, Task
 
 PLUGIN = "napari-sparse-deconv"
@@ -54,7 +55,7 @@ class Dock(Container):
         self.stop_button = PushButton(
             text="Stop", tooltip="Stop, and keep the result so far.", enabled=False
         )
-        self.progress = _Progress()
+        self.progress = TimedBar()
         self.status = Sentence()
         self.fault = Sentence(colour=ERROR_COLOUR)
         self.doubts = Sentence(colour=DOUBT_COLOUR)
@@ -72,7 +73,7 @@ class Dock(Container):
         self.runner.ended.connect(self._on_ended)
         self.run_button.changed.connect(self.run)
         self.stop_button.changed.connect(self.stop)
-        self._close_watch = _CloseWatch(self.native, self.on_close, self.put_away)
+        self._close_watch = CloseWatch(self.native, self.on_close, self.put_away)
         _docks[id(self)] = self
         self._once_docked = QTimer(self.native, singleShot=True)
         self._once_docked.timeout.connect(self._join_tabs)
@@ -235,27 +236,6 @@ class Dock(Container):
             self.show_error(outcome.error)
 
 
-class _Progress(ProgressBar):
-    """Counts the seconds as a sign of life. Qt's animation would redraw the window all the time."""
-
-    def __init__(self) -> None:
-        super().__init__(visible=False)
-        self._clock = QTimer(self.native, interval=1000)
-        self._clock.timeout.connect(self._show_time)
-
-    def set_running(self, running: bool) -> None:
-        self.visible, self._started = running, time.monotonic()
-        self._show_time()
-        if running:
-            self._clock.start()
-        else:
-            self._clock.stop()
-
-    def _show_time(self) -> None:
-        minutes, seconds = divmod(round(time.monotonic() - self._started), 60)
-        self.native.setFormat(f"{minutes}:{seconds:02}")
-
-
 def _scrolling(body: Widget) -> QScrollArea:
     body.native.layout().setAlignment(Qt.AlignmentFlag.AlignTop)
     area = QScrollArea()
@@ -265,37 +245,3 @@ def _scrolling(body: Widget) -> QScrollArea:
     area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
     area.setMinimumWidth(340)
     return area
-
-
-class _CloseWatch(QObject):
-    """A dock's close button sends its content no close event: it only takes its parent away.
-
-    A closed window is deleted only later, after frames that are already on their way.
-    """
-
-    def __init__(
-        self, widget: QWidget, on_close: Callable[[], None], on_removal: Callable[[], None]
-    ) -> None:
-        super().__init__(widget)
-        self._on_close, self._on_removal = on_close, on_removal
-        self._is_closing = False
-        widget.installEventFilter(self)
-        widget.destroyed.connect(lambda: on_close())
-        if application := QApplication.instance():
-            application.aboutToQuit.connect(self._close)
-
-    def _close(self) -> None:
-        self._on_close()
-
-    def eventFilter(self, watched: Any, event: Any) -> bool:
-        kind = event.type()
-        if isinstance(watched, QMainWindow):
-            self._is_closing |= kind == QEvent.Type.Close
-            if kind == QEvent.Type.Hide and self._is_closing and not event.spontaneous():
-                self._close()
-        elif kind == QEvent.Type.Show and isinstance(watched.window(), QMainWindow):
-            watched.window().installEventFilter(self)
-        elif kind == QEvent.Type.ParentChange and watched.parent() is None:
-            self._close()
-            self._on_removal()
-        return False

@@ -93,6 +93,8 @@ class PreviewPanel(Container):
                 target = self._target()
             region = self.region.region(target.source, target.whole, target.overlay.image)
         except InputError as error:
+            if error.field == "image" and self._result is not None:
+                self._result.remove()
             self._show_outcome(Outcome(None, False, error))
             return
         if is_stale or self._shown is None or self._shown[1] != region:
