@@ -8,14 +8,14 @@ import numpy as np
 from napari_sparse_deconv.estimators.method import Searching
 from napari_sparse_deconv.estimators.stopping import RunToEnd
 from napari_sparse_deconv.image.camera import Camera
-from napari_sparse_deconv.image.errors import InputError, doubts_to
+from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array, Image, Index
 from napari_sparse_deconv.io.recipe import ChannelRecipe
 from napari_sparse_deconv.pipeline.layout import Layout
 from napari_sparse_deconv.pipeline.parts import Part, read_box
 from napari_sparse_deconv.pipeline.survey import Survey, survey
-from napari_sparse_deconv.pipeline.task import is_void
-from napari_sparse_deconv.pipeline.volume import pose, voxel_sides
+from napari_sparse_deconv.pipeline.task import is_void, pose_part
+from napari_sparse_deconv.pipeline.volume import voxel_sides
 
 _MOST_SURVEYED = 12  # volumes, evenly spread over a series
 _SAMPLE_VOXELS = 2**20  # from a single volume; a series takes a quarter from each
@@ -47,8 +47,7 @@ def share(
     """
 
     def camera_of(counts: Array, **known: float) -> Camera:
-        with doubts_to(lambda message: None):  # each volume is checked when its turn comes
-            return pose(counts, layout.kernel, voxel_sides(image), settings.replace(**known))[1]
+        return pose_part(counts, layout.kernel, voxel_sides(image), settings.replace(**known))[1]
 
     surveyed = yield from _survey_some(image, channel, layout.block_voxels)
     volume, best = max(surveyed, key=lambda pair: (pair[1].contrast, not pair[1].is_void))

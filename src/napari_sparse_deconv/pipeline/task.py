@@ -70,18 +70,26 @@ def is_void(counts: Array) -> bool:
     return counts.dtype.kind == "f" and not np.isfinite(counts).any()
 
 
+def pose_part(
+    counts: Array, kernel: Array, sides: Spacing, settings: ChannelRecipe
+) -> tuple[Problem, Camera]:
+    """As `pose`, but silent about voxels that are left out, which a part would count wrongly."""
+    doubts: list[str] = []
+    with doubts_to(doubts.append):
+        posed = pose(counts, kernel, sides, settings)
+    for doubt in doubts:
+        if not doubt[0].isdigit():
+            warn(doubt)
+    return posed
+
+
 def pose_tile(
     counts: Array, kernel: Array, sides: Spacing, settings: ChannelRecipe, whole: Whole
 ) -> tuple[Problem, Camera]:
     """As `pose`, for settings whose camera is filled in."""
     if is_void(counts):
         counts = np.full_like(counts, settings.background)
-    doubts: list[str] = []
-    with doubts_to(doubts.append):
-        problem, camera = pose(counts, kernel, sides, settings)
-    for doubt in doubts:
-        if not doubt[0].isdigit():  # voxels that are left out are counted for the whole volume
-            warn(doubt)
+    problem, camera = pose_part(counts, kernel, sides, settings)
     if whole.saturation is not None:
         problem.photons[counts == whole.saturation] = np.nan
     return replace(problem, shared_level=whole.level), camera
