@@ -43,12 +43,13 @@ def address_in(path, scheduler):
     pytest.fail("the scheduler did not start")
 
 
-def test_a_worker_killed_midway_loses_nothing(dask, tmp_path, monkeypatch):
+def test_a_killed_worker_loses_nothing_and_a_killed_scheduler_is_named(dask, tmp_path, monkeypatch):
     monkeypatch.setattr("napari_sparse_deconv.pipeline.run.spare_bytes", lambda budget: 2_000_000)
     settings = {"method": "richardson-lucy", "iterations": 20}
     expected = nsd.deconvolve(STACK, PSF, **settings)
     file = tmp_path / "scheduler.json"
-    address = address_in(file, dask("scheduler", "--port", 0, "--scheduler-file", file))
+    scheduler = dask("scheduler", "--port", 0, "--scheduler-file", file)
+    address = address_in(file, scheduler)
     work = ("worker", address, "--nthreads", 1, "--no-nanny", "--local-directory", tmp_path)
     worker, parts = dask(*work), []
     for step in nsd.iterate(STACK, PSF, scheduler=address, **settings):
@@ -61,6 +62,13 @@ def test_a_worker_killed_midway_loses_nothing(dask, tmp_path, monkeypatch):
     assert step.parts > 3
     assert step.recipe == expected.recipe
     np.testing.assert_array_equal(step.image, expected.image)
+
+    monkeypatch.setattr("napari_sparse_deconv.pipeline.cluster._SECONDS_TO_CONNECT", 3)
+    steps = nsd.iterate(STACK, PSF, scheduler=address, **settings)
+    next(steps)
+    scheduler.kill()
+    with pytest.raises(nsd.InputError, match="was lost"):
+        list(steps)
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):

@@ -50,6 +50,20 @@ def test_however_an_editor_saved_it(saved, encoding):
     assert read(path) == value
 
 
+@pytest.mark.parametrize("spell", [float, str])
+def test_however_another_program_spells_whole_numbers(saved, spell):
+    path, text, read, value = saved
+    path.write_text(json.dumps(json.loads(text, parse_int=spell)))
+    assert read(path) == value
+
+
+def test_an_empty_file_is_called_so(saved):
+    path, _, read, _ = saved
+    path.write_bytes(b"")
+    with pytest.raises(nsd.InputError, match="it is empty"):
+        read(path)
+
+
 def test_a_newer_format_asks_for_an_update(saved):
     path, text, read, value = saved
     path.write_text(json.dumps(json.loads(text) | {"software": "9.0"}))

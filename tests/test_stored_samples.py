@@ -34,9 +34,14 @@ def test_the_psf_file():
     np.testing.assert_array_equal(psfs[-1].values, np.einsum("i,j,k", *[[1, 2, 1]] * 3))
 
 
+def test_the_mixture():
+    psf = nsd.read_psf(SAMPLES / "psf-mixture-v1.json")
+    assert_holds([psf.model_dump(mode="json")], stored("psf-mixture-v1.json")["channels"])
+
+
 def test_every_psf_model_has_a_sample():
-    files = SAMPLES.glob("psf-*.json")
-    assert {psf.model for file in files for psf in nsd.read_psf(file)} == set(PSF_MODELS)
+    entries = [entry for file in SAMPLES.glob("psf-*.json") for entry in stored(file)["channels"]]
+    assert {entry["model"] for entry in entries} == set(PSF_MODELS)
 
 
 def test_the_recipe():
