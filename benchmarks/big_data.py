@@ -2,7 +2,7 @@
 
 python benchmarks/big_data.py [speed] [confocal] [widefield]
 
-`speed`, the default, takes minutes and 4 GB of disk. The others run to convergence.
+`speed`, the default, fixes the iterations and needs 4 GB of disk. The others run to convergence.
 """
 
 import math
@@ -48,7 +48,7 @@ def restore(source, memory, *options):
     with (FOLDER / "log.txt").open("w") as log, subprocess.Popen(command, stderr=log) as process:
         while process.poll() is None:
             peak = max(peak, peak_so_far(process.pid))
-            time.sleep(0.02)
+            time.sleep(0.05)
     seconds, said = time.perf_counter() - started, (FOLDER / "log.txt").read_text()
     if process.returncode:
         sys.exit(said)
@@ -125,7 +125,10 @@ def seam(tiled, whole, truth):
 PARTS = {
     "speed": speed,
     "confocal": lambda: accuracy("confocal-filaments", (40, 900, 1000), "1GB"),
-    "widefield": lambda: accuracy("widefield-cells", (40, 384, 384), "1GB"),
+    "widefield": lambda: [
+        accuracy(f"widefield-{specimen}", (40, 256, 256), "550MB")
+        for specimen in ("filaments", "cells")
+    ],
 }
 
 if __name__ == "__main__":
