@@ -135,8 +135,8 @@ def limits(options):
         found = nsd.sample_posterior(scene.image, widened(scene.psf) if is_wide else scene.psf)
         print_row(f"{specimen}, {peak}{', wide PSF' * is_wide}", [figures(found, scene.truth)])
     truth = np.zeros((256, 256))
-    truth[8::16, 8::16] = 2000
-    labels = np.kron(np.arange(1, 257).reshape(16, 16), np.ones((16, 16), int))
+    truth[16::32, 16::32] = 2000
+    labels = np.kron(np.arange(1, 65).reshape(8, 8), np.ones((32, 32), int))
     image = np.random.default_rng(options.seed).poisson(ndimage.convolve(truth, scene.psf) + 5)
     found = nsd.sample_posterior(image, scene.psf)
     peaks = np.mean(found.interval()[1][truth > 0] >= 2000)

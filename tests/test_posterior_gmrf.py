@@ -16,7 +16,7 @@ from napari_sparse_deconv.operators.blur import Blur
 from napari_sparse_deconv.operators.dct import CosineBasis, PeriodicBasis, is_symmetric
 from napari_sparse_deconv.posterior.conditionals import Diagonal, Extended
 from napari_sparse_deconv.posterior.diagnostics import r_hat
-from napari_sparse_deconv.posterior.evidence import Precisions
+from napari_sparse_deconv.posterior.evidence import Evidence, Precisions
 from napari_sparse_deconv.posterior.gmrf import Gmrf
 from napari_sparse_deconv.posterior.moments import RunningMoments
 from napari_sparse_deconv.posterior.sampler import white_noise
@@ -134,6 +134,19 @@ def test_the_chains_match_the_dense_posterior_over_both_precisions(boundary, len
     assert np.abs((found.map.ravel() - mean) / np.sqrt(variance)).max() < 0.15
     for name, exact in (("noise_precision", noise), ("prior_precision", prior)):
         assert found.traces[name].values.mean() == pytest.approx(exact, rel=1.2 / count**0.5)
+
+
+def test_proposals_are_as_wide_as_the_posterior_where_the_edges_are_wrong():
+    line = np.exp(-0.5 * (np.arange(-10, 11) / 2) ** 2)
+    kernel = np.outer(line, line)[np.newaxis] / line.sum() ** 2
+    stripes = np.sin(np.add.outer(np.arange(96), np.arange(96)) / 3)[np.newaxis]
+    image = ndimage.convolve(stripes, kernel)[:, 16:80, 16:80]
+    image += np.random.default_rng(0).normal(0, 0.01, image.shape)
+    evidence = Evidence(image, CosineBasis(kernel, image.shape, SIDES))
+    steps = np.mgrid[-5:5:21j, -5:5:21j].reshape(2, -1)
+    logs = [evidence.log_density(evidence.peak.moved(evidence.spread @ step)) for step in steps.T]
+    covariance = np.cov(steps, aweights=np.exp(logs - np.max(logs)), ddof=0)
+    np.testing.assert_allclose(covariance, np.eye(2), atol=0.15)
 
 
 def test_white_noise_is_standard_normal_and_independent():

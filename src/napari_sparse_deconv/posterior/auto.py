@@ -119,8 +119,8 @@ class PerturbingSampler:
         if self._is_hazy and self._problem.shape[0] > 1:
             warn(
                 "This PSF spreads light far out of focus, and the error bars leave out the doubt "
-                "about where that haze came from. Those of region totals, and of thin bright "
-                "structures, may be too narrow."
+                "about where that haze came from. Those of bright voxels and of region totals "
+                "can be several times too narrow."
             )
 
     def _settled_root(self, frame: Framed) -> Generator[Searching, None, tuple[Array, float]]:

@@ -20,6 +20,7 @@ HYPERPRIOR_RATE = 1e-4  # of the exponential priors on both precisions, for data
 _LOG_RATIO_RANGE = (-20.0, 12.0)
 _PROPOSAL_FREEDOM = 4  # of a Student distribution, whose tails reach a chain that starts far off
 _FARTHEST_PROPOSAL = 20.0  # in the logarithm; much beyond, float32 would overflow
+_CURVATURE_RANGE = (0.1, 10.0)  # over the expected one
 _STRIDE = 1.7  # posterior deviations: the best for a random walk in two dimensions
 _STRIDES = 10
 
@@ -62,7 +63,22 @@ class Evidence:
 
     @cached_property
     def spread(self) -> Array:
-        """A root of the logarithms' covariance. Each frequency tells of what dominates it."""
+        """A root of the logarithms' covariance, from the density's curvature at its peak.
+
+        An image that the model suits badly has another curvature than the one to be expected.
+        """
+        expected = self._expected_spread()
+
+        def drop(*step: float) -> float:
+            ends = (self.peak.moved(sign * expected @ step) for sign in (1, -1))
+            return 2 * self.log_density(self.peak) - sum(map(self.log_density, ends))
+
+        across = (drop(1, 1) - drop(1, -1)) / 4
+        values, axes = np.linalg.eigh([[drop(1, 0), across], [across, drop(0, 1)]])
+        return expected @ axes / np.sqrt(values.clip(*_CURVATURE_RANGE))
+
+    def _expected_spread(self) -> Array:
+        """From Fisher's information: each frequency tells of the precision that dominates it."""
         power = self.blur.ravel()[1:] ** 2
         ratio = np.float32(self.peak.prior / self.peak.noise)
         signal = power / (power + ratio * self.laplacian.ravel()[1:])
