@@ -30,7 +30,11 @@ _UNFRAMED_LIGHT = 0.02  # the frame is no wider than it takes to hold all but th
 _FAR_LIGHT = 0.1  # if more than this goes beyond the widest frame, the coarse grid is solved
 _COARSE_ITERATIONS = 100
 _COARSE_STRENGTH = 3e-5
+# Non-negativity turns noise into a faint floor of light. Lifting the background by this many noise
+# deviations takes about as much away, so that sums stay true.
+_LIFT = 0.05
 _LEAST_START = 0.01  # of the mean level: a root at zero has no gradient
+_LEAST_GUESS = 0.1  # of the smooth start, where the filter rings below zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,7 @@ class Framed:
     background: Array
     weights: Weights
     start: Array
+    is_hazy: bool
 
     def objective(self, strength: float) -> RootObjective:
         return RootObjective(self.blur, self.photons, self.background, self.weights, strength)
@@ -49,6 +54,17 @@ class Framed:
     @cached_property
     def curvature(self) -> Curvature:
         return Curvature(self.blur.kernel, self.blur.grid, self.weights)
+
+    def first_guess(self, strength: float) -> Array:
+        """A specimen to descend from. A filter gives a good one, unless haze fills the image."""
+        if self.is_hazy:
+            return self.start
+        light = self.photons - self.background
+        np.copyto(light, self.start[self.blur.view], where=np.isnan(light))
+        sides = zip(self.blur.view, self.blur.grid, strict=True)
+        light = np.pad(light, [(at.start, side - at.stop) for at, side in sides], "symmetric")
+        guess = self.curvature.deblurred(light, strength)
+        return np.maximum(guess, np.float32(_LEAST_GUESS) * self.start, out=guess)
 
     def descend(self, objective: RootObjective, root: Array) -> Iterator[float]:
         """Move `root` toward the objective's minimum, a step for each item."""
@@ -91,10 +107,12 @@ def _frame(problem: Problem) -> Generator[Searching, None, Framed]:
         coarse = np.nan_to_num(photons - problem.background, nan=problem.level)
         origin = np.negative(blur.before)
         background = np.full(shape, problem.background, np.float32)
+    background += _LIFT * problem.background**0.5
     start = interpolated(
         coarse.clip(0) + _LEAST_START * problem.level, block, blur.grid, tuple(origin)
     )
-    return Framed(blur, problem.photons, background, axis_weights(problem.sides, shape), start)
+    weights = axis_weights(problem.sides, shape)
+    return Framed(blur, problem.photons, background, weights, start, is_hazy)
 
 
 def _coarse_blur(kernel: Array, block: Shape, shape: Shape) -> FramedBlur:

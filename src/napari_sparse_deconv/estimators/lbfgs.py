@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator
+from itertools import chain
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -29,15 +30,21 @@ class Lbfgs(Method):
         return self.replace(strength=self.strength or (yield from strength_by_evidence(problem)))
 
     def steps(self, problem: Problem) -> Steps:
-        """Descend on the root from a coarse solution, boosting what the blur has weakened."""
+        """Descend on the root from a first guess, boosting what the blur has weakened."""
         pinned = yield from self.pinned(problem)
         assert pinned.strength is not None
         frame = yield from framed(problem)
-        objective, root = frame.objective(pinned.strength), np.sqrt(frame.start)
-        if problem.start is not None:
-            start = problem.start[corner(problem.shape)]
+        if problem.start is None:
+            root = np.sqrt(frame.first_guess(pinned.strength))
+        else:
+            root, start = np.sqrt(frame.start), problem.start[corner(problem.shape)]
             root[frame.blur.view] = np.sqrt(np.maximum(start, 1e-6 * problem.level))
-        for _ in frame.descend(objective, root):
+        objective = frame.objective(pinned.strength)
+        steps = frame.descend(objective, root)
+        if problem.start is None and not frame.is_hazy:
+            objective.measure(root)
+            steps = chain([0.0], steps)  # the filtered guess is worth showing
+        for _ in steps:
             misfit = objective.squared_residuals / problem.count
             yield Iterate(
                 objective.specimen[frame.blur.view], misfit, pinned, None, objective.expected
@@ -50,5 +57,5 @@ class Lbfgs(Method):
         kernel = trimmed(kernel)
         _, frame, _ = layout(kernel, shape, (1.0, 1.0, 1.0))
         grid, _, transforms = framed_grids(kernel.shape, shape, frame)
-        volumes = (2 * MEMORY + 10) * math.prod(grid) + 2 * math.prod(transforms)
+        volumes = (2 * MEMORY + 11) * math.prod(grid) + 2 * math.prod(transforms)
         return 4 * (volumes + 6 * math.prod(shape) + 2 * kernel.size)

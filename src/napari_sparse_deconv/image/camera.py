@@ -12,8 +12,9 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from napari_sparse_deconv.image.errors import warn
 from napari_sparse_deconv.image.image import Array
-from napari_sparse_deconv.image.noise import NoiseLine, fit_noise
+from napari_sparse_deconv.image.noise import NoiseLine, dim_variance, fit_noise
 from napari_sparse_deconv.image.settings import Settings
 
 BACKGROUND = Field(
@@ -35,6 +36,7 @@ _CLEANEST = 1e-3  # noise is taken as at least this share of the image's range
 _FEWEST_PHOTONS = 1e-2  # in the background, so that the Poisson mean is never zero
 _LEAST_SHOT_NOISE = 1e-2  # at the peak, relative to the background's variance
 _BLOCK_VOXELS = 256
+_SMOOTHED = 4  # ratio of variances at two scales; raw images give about 1
 
 
 class Camera(Settings):
@@ -76,10 +78,12 @@ def estimate_camera(
     levels = _rescaled(counts, low, span)
     if valid is not None:
         levels[~valid] = np.nan
-    noise = fit_noise(levels, None if gain is None else gain / span)
+    given_slope = None if gain is None else gain / span
+    noise = fit_noise(levels, given_slope)
     if (padding := _padding(levels, noise)) is not None:
         levels[padding] = np.nan
-        noise = fit_noise(levels, None if gain is None else gain / span)
+        noise = fit_noise(levels, given_slope)
+    noise = _smoothed_noise(levels, given_slope) or noise
     dark = darkest_level(levels, noise, hazy) if background is None else (background - low) / span
     variance = (
         max(noise.variance(dark), _CLEANEST**2 / 100)
@@ -100,6 +104,24 @@ def _rescaled(counts: Array, zero: float, unit: float) -> Array:
     for plane, target in zip(counts, out, strict=True):
         np.multiply(np.subtract(plane, zero, dtype=np.float64), 1 / unit, out=target)
     return out
+
+
+def _smoothed_noise(levels: Array, slope: float | None) -> NoiseLine | None:
+    """The noise as pairs of voxels show it, if single voxels show far less.
+
+    Interpolation and denoising hide the finest noise, but leave what restoration amplifies.
+    """
+    block = tuple(2 if size >= 16 else 1 for size in levels.shape)
+    pairs, voxels = block_means(levels, block), math.prod(block)
+    variance = voxels * dim_variance(pairs)
+    if not (variance > _CLEANEST**2 and variance > _SMOOTHED * dim_variance(levels)):
+        return None
+    warn(
+        "Neighbouring voxels seem to share their noise, as after resampling or denoising, so it "
+        "was measured on a coarser scale. If you have the raw data, they give a better result."
+    )
+    noise = fit_noise(pairs, None if slope is None else slope / voxels)
+    return NoiseLine(voxels * noise.intercept, voxels * noise.slope)
 
 
 def _padding(levels: Array, noise: NoiseLine) -> Array | None:
@@ -131,7 +153,7 @@ def darkest_level(levels: Array, noise: NoiseLine, hazy: bool = False) -> float:
         return level
     # Where haze fills the image no block is dark, and the levels go on falling toward the darkest.
     # Too low a background costs little, but too high a one cannot be made up for.
-    haze = max(float(np.quantile(means, 0.12)) - level, 0.0)
+    haze = 2 * max(float(np.quantile(means, 0.12)) - level, 0.0)
     return level - min(haze, 0.9 * noise.variance(level) / noise.slope)
 
 

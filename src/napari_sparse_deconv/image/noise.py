@@ -54,7 +54,15 @@ def fit_noise(levels: Array, slope: float | None = None) -> NoiseLine:
     return NoiseLine(intercept, fitted)
 
 
-def _sample_noise(levels: Array) -> list[Array]:
+def dim_variance(levels: Array) -> float:
+    """The noise variance in the dimmest quarter of a volume, or NaN if too little shows it."""
+    _, guides, squares = _sample_noise(levels, _MOST_SAMPLES // 10)
+    if guides.size < 2000:
+        return math.nan
+    return float(np.median(squares[guides <= np.quantile(guides, 0.25)])) / _MEDIAN_SQUARE
+
+
+def _sample_noise(levels: Array, most: int = _MOST_SAMPLES) -> list[Array]:
     """Local means, the same from just beside them, and squared fourth differences.
 
     The expectation of the last is the variance at the first.
@@ -65,7 +73,7 @@ def _sample_noise(levels: Array) -> list[Array]:
         taps = np.array([(-1) ** k * math.comb(order, k) for k in range(order + 1)], float)
         taps /= np.linalg.norm(taps)
         # Each axis still to come shares in the thinning.
-        stride = math.ceil((details.size / _MOST_SAMPLES) ** (1 / (levels.ndim - axis)))
+        stride = math.ceil((details.size / most) ** (1 / (levels.ndim - axis)))
         if axis == levels.ndim - 1:
             guides = _filter(
                 means, (np.eye(order + 1)[0] + np.eye(order + 1)[-1]) / 2, axis, stride

@@ -37,13 +37,18 @@ class RootObjective:
 
     def __call__(self, root: Array, gradient: Array) -> float:
         """Fill `gradient`, and return the value."""
-        _square(root, self.specimen)
-        self.blur(self.specimen, self._slopes)
-        deviance, self.squared_residuals = _to_slopes(self._slopes, self.background, self.photons)
+        deviance = self.measure(root)
         self.blur.adjoint(self._slopes, gradient)
         roughness = laplacian(root, self.weights, self.laplacian)
         _chain_and_add_prior(gradient, root, self.laplacian, self.weights, float(self.strength))
         return deviance + self.strength / 2 * roughness
+
+    def measure(self, root: Array) -> float:
+        """The deviance alone. It leaves `specimen` and `squared_residuals`."""
+        _square(root, self.specimen)
+        self.blur(self.specimen, self._slopes)
+        deviance, self.squared_residuals = _to_slopes(self._slopes, self.background, self.photons)
+        return deviance
 
     def expected(self) -> Array:
         """The mean photons at the last call."""

@@ -23,18 +23,25 @@ def _channel(entry: ChannelRecipe, recipe: Recipe) -> str:
         phrases["spacing"] = f"voxel {sides} µm"
     for setting in settings_of(ChannelRecipe):
         if (value := getattr(entry, setting.name)) is not None:
-            phrases[setting.name] = f"{setting.title.lower()} {value:.4g}"
+            phrases[setting.name] = _quantity(setting.title, value)
     groups = []
     for origin, label in _ORIGINS.items():
         if named := [text for key, text in phrases.items() if entry.origins.get(key) == origin]:
             groups.append(f"{label.capitalize()}: {'; '.join(named)}.")
-    return " ".join(groups)
+    return "\n".join(groups)
+
+
+def _quantity(title: str, value: object) -> str:
+    """Such as "gain 2.2 counts/photon", from the title "Gain (counts/photon)"."""
+    name, _, unit = title.removesuffix(")").partition(" (")
+    shown = f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else value
+    return f"{name.lower()} {shown} {unit}".rstrip()
 
 
 def _values(settings: Settings) -> str:
     """The settings that differ from their defaults."""
     return "".join(
-        f", {setting.title.lower()} {f'{value:.3g}' if isinstance(value, float) else value}"
+        f", {_quantity(setting.title, value)}"
         for setting in settings_of(type(settings))
         if (value := getattr(settings, setting.name)) != setting.default
     )
