@@ -16,16 +16,19 @@ from scipy import signal
 import napari_sparse_deconv as nsd
 import scenes
 from measure import OUT, round_trip_seconds
-from napari_sparse_deconv.estimators.table import as_method
 
 CRITERIA = ("L0 error", "L1 error", "L2 error", "Detection errors", "Non-zeros")
 ROWS = {
     "oracle": None,
-    "landweber": {"name": "landweber"},
-    "sbl": {"name": "sbl"},
-    "stomp-cfar": {"name": "stomp", "control": "false-alarm"},
-    "stomp-cfdr": {"name": "stomp", "control": "false-discovery"},
-    **{name: {"name": name} for name in ("map1", "map2", "lasso-sure", "h-sure", "subset")},
+    "landweber": nsd.Landweber(),
+    "sbl": nsd.Sbl(),
+    "stomp-cfar": nsd.Stomp(control="false-alarm"),
+    "stomp-cfdr": nsd.Stomp(control="false-discovery"),
+    "map1": nsd.Map1(),
+    "map2": nsd.Map2(),
+    "lasso-sure": nsd.LassoSure(),
+    "h-sure": nsd.HSure(),
+    "subset": nsd.Subset(),
 }
 # The paper's means, in the order of ROWS and CRITERIA. It has no row for `subset`.
 PAPER = {
@@ -122,11 +125,11 @@ def measure(row, scene, snr_db, draws, *, as_paper):
         if row == "oracle":
             estimate = oracle(image, psf, truth)
         elif as_paper:
-            method = as_method(ROWS[row] | {"signed": True, "fit_background": False})
+            method = ROWS[row].replace(signed=True, fit_background=False)
             known = {"background": 0, "noise_sigma": sigma}
             estimate = nsd.deconvolve(image, psf, method=method, **known).image
         else:
-            estimate = nsd.deconvolve(image, psf, method=as_method(ROWS[row])).image
+            estimate = nsd.deconvolve(image, psf, method=ROWS[row]).image
         found.append(criteria(estimate, truth))
     return np.mean(found, axis=0), np.std(found, axis=0, ddof=1) / np.sqrt(draws)
 
@@ -149,10 +152,8 @@ def tables(rows, draws):
     for (name, snr_db), published in PAPER.items():
         print(f"\n{name} image, {snr_db} dB: mean ± standard error (the paper's mean)\n")
         print_row("Method", *CRITERIA, is_header=True)
-        scene, paper = (
-            laze if name == "LAZE" else scenes.spikes,
-            dict(zip(ROWS, published, strict=False)),
-        )
+        scene = laze if name == "LAZE" else scenes.spikes
+        paper = dict(zip(ROWS, published, strict=False))
         for row in rows:
             cells = list(map(cell, *measure(row, scene, snr_db, draws, as_paper=True)))
             if row in paper:

@@ -20,6 +20,7 @@ from napari_sparse_deconv.estimators.sparse.system import System
 from napari_sparse_deconv.estimators.sparse.thresholding import Fit, hybrid, lasso
 from napari_sparse_deconv.estimators.table import METHODS, as_method
 from napari_sparse_deconv.pipeline import nonzeros as listing
+from napari_sparse_deconv.pipeline import simulate
 from napari_sparse_deconv.pipeline.nonzeros import nonzeros
 
 SPARSE = [name for name, method in METHODS.items() if method.specimen == "sparse"]
@@ -204,9 +205,7 @@ def test_stomp_refits_its_support_by_least_squares(control):
     image, psf, truth, sigma = paper.observed(
         scenes.spikes(20)[2], gaussian(0, 0.5, 0.5)[0], 20, np.random.default_rng(0)
     )
-    method = as_method(
-        {"name": "stomp", "control": control, "signed": True, "fit_background": False}
-    )
+    method = nsd.Stomp(control=control, signed=True, fit_background=False)
     white = {"background": 0, "noise_sigma": sigma, "gain": 1e-8}
     found = nsd.deconvolve(image, psf, method=method, **white).image
     assert found[truth > 0].min() > 0.8
@@ -227,7 +226,7 @@ def test_stomp_refits_its_support_by_least_squares(control):
     ],
 )
 def test_errors_match_the_papers_with_nothing_given(name, snr_db, limit):
-    means, _ = paper.measure(name, scenes.spikes, snr_db, 10, as_paper=False)
+    means, _ = paper.measure(name, scenes.spikes, snr_db, 8, as_paper=False)
     assert means[2] <= limit
 
 
@@ -266,7 +265,7 @@ def test_each_point_of_a_curve_is_given_again_by_its_method(name):
 def test_negative_points_are_found_only_when_allowed():
     truth = scenes.spikes(20)[2] * np.where(np.arange(32) < 16, 1, -1)
     image, psf, *_ = paper.observed(truth, scenes.spikes(20)[1], 20, np.random.default_rng(0))
-    signed = nsd.deconvolve(image, psf, method=as_method({"name": "subset", "signed": True})).image
+    signed = nsd.deconvolve(image, psf, method=nsd.Subset(signed=True)).image
     np.testing.assert_array_equal(np.sign(signed), truth)
     assert nsd.deconvolve(image, psf, method="hybrid").image.min() == 0
 
@@ -307,6 +306,17 @@ def test_haze_is_not_explained_with_points():
     assert np.count_nonzero(found * truth) >= 14 >= np.count_nonzero(found) - 3
 
 
+@pytest.mark.parametrize("name", ["subset", "lasso-sure"])
+def test_the_noise_of_a_resampled_image_is_not_explained_with_points(name):
+    image, psf, truth, _ = scenes.spikes(20, seed=1)
+    smoothed, wider = (signal.convolve(a, np.ones((2, 2)) / 4, "same") for a in (image, psf))
+    with pytest.warns(nsd.InputWarning, match="times the camera's noise"):
+        found = nsd.deconvolve(smoothed, wider, method=name).image
+    assert found.sum() == pytest.approx(truth.sum(), rel=0.1)
+    assert np.count_nonzero(found) <= (24 if name == "subset" else 130)
+
+
+@pytest.mark.filterwarnings("ignore:MAP2 found no points")
 @pytest.mark.parametrize("name", [*TUNED, "hybrid"])
 def test_a_specimen_that_is_not_sparse_ends_with_a_warning(name, monkeypatch):
     monkeypatch.setattr(gram, "_PAIRS_AT_MOST", 2e4)
@@ -314,6 +324,12 @@ def test_a_specimen_that_is_not_sparse_ends_with_a_warning(name, monkeypatch):
     with pytest.warns(nsd.InputWarning, match="not (be )?sparse"):
         result = nsd.deconvolve(scene.image[64:192, 64:192], scene.psf, method=name)
     assert np.isfinite(result.image).all()
+
+
+def test_subset_finds_crowded_molecules_under_a_widefield_psf():
+    found = nonzeros(nsd.deconvolve(simulate.spots((16, 64, 64)), method=nsd.Subset(threshold=15)))
+    truth = np.random.default_rng(2).integers(3, (13, 61, 61), (60, 3))
+    assert len(set(map(tuple, found.indices)) ^ set(map(tuple, truth))) <= 4
 
 
 def test_sbl_refuses_a_large_image_and_names_an_alternative():

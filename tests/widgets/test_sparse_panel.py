@@ -54,3 +54,16 @@ def test_a_sparse_run_offers_its_curve_and_its_points(
     dock.method.choice.value = "tikhonov"
     press_run(dock)
     assert panel.native.isHidden()
+
+
+def test_the_points_of_a_stack_are_brought_into_view(viewer, open_dock, press_run):
+    z, y, x = np.ogrid[:9, :20, :20]
+    spot = 400 * np.exp(-((z - 7) ** 2 + (y - 8) ** 2 + (x - 11) ** 2) / 2)
+    stack = nsd.Image(np.random.default_rng(0).poisson(spot + 20), "ZYX", dict.fromkeys("ZYX", 0.2))
+    viewer.add_image(stack.data, scale=(0.2, 0.2, 0.2), metadata=describe(stack))
+    dock = open_dock("Deconvolve")
+    dock.psf.use(nsd.Gaussian(sigma_xy_um=0.19, sigma_z_um=0.19))
+    dock.method.choice.value = "subset"
+    press_run(dock)
+    assert dock.sparse.add_points().data[0].tolist() == [7, 8, 11]
+    assert viewer.dims.current_step[0] == 7

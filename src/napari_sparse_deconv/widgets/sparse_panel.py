@@ -23,6 +23,7 @@ from napari_sparse_deconv.plots.style import ORANGE
 from napari_sparse_deconv.widgets.canvas import Plot
 from napari_sparse_deconv.widgets.forms import ERROR_COLOUR, Field, Sentence, button, row
 from napari_sparse_deconv.widgets.layers import Overlay
+from napari_sparse_deconv.widgets.point_layers import placed_over
 
 _SECONDS_BETWEEN_PLOTS = 0.7
 _POINT_SIZE = 5  # voxels
@@ -101,8 +102,7 @@ class SparsePanel(Container):
         along = dict(zip(table.axes, table.indices.T, strict=True))
         places = np.column_stack([along.get(axis, np.zeros(len(table))) for axis in overlay.axes])
         self.note.say(f"{len(table):,} points were added as a layer.")
-        for_images = ("colormap", "blending", "rgb", "metadata")
-        return self._viewer.add_points(
+        layer = self._viewer.add_points(
             places,
             name=f"{name} points",
             features={"intensity": table.intensities},
@@ -110,8 +110,12 @@ class SparsePanel(Container):
             face_color="transparent",
             border_color=ORANGE,
             border_width=0.15,
-            **{key: value for key, value in overlay.settings.items() if key not in for_images},
+            **placed_over(overlay),
         )
+        if len(table) and "Z" in overlay.axes:  # the plane on show may hold none of them
+            axis = overlay.axes.index("Z") - len(overlay.axes)
+            self._viewer.dims.set_point(axis, layer.data_to_world(places[0].round())[axis])
+        return layer
 
     def save_points(self, path: Path, *, overwrite: bool = False) -> None:
         if (table := self._table()) is None:

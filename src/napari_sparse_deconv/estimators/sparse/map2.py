@@ -7,6 +7,8 @@ from pydantic import Field
 
 from napari_sparse_deconv.estimators.sparse.laze import LazeMap
 
+_ABOVE_NOISE = 2.5  # the largest of M normal values is about the root of 2 ln M
+
 
 class Map2(LazeMap):
     """For faint points of similar brightness: the best of the published methods in strong noise."""
@@ -29,5 +31,5 @@ class Map2(LazeMap):
         return 2 * self.g_star / brightest / rate
 
     def _first_threshold(self, rate: float, voxels: int) -> float:
-        """Later rounds hardly add points, and in a nearly empty field the rate would leave none."""
-        return min(rate, math.sqrt(math.log(voxels) * 4))
+        """Later rounds hardly add points, so the first takes all that noise would not reach."""
+        return min(rate, math.sqrt(_ABOVE_NOISE * math.log(voxels)))

@@ -8,6 +8,7 @@ from napari_sparse_deconv.estimators.sparse.thresholding import Fit, Solution
 from napari_sparse_deconv.image.errors import warn
 
 _PATIENCE, _CLEARLY_WORSE = 5, 50.0
+_ROOM = 1.5
 _BEYOND_CHANCE = 1.5  # a spread that a small image does not reach by luck
 
 
@@ -37,7 +38,10 @@ class Search:
         """Add a point to the curve, and return the best so far."""
         method = self._method.replace(**{self._setting: value})
         self._trials.append(Trial(value, method, fit.solution(), penalty, wins_ties))
-        self.spreads.append(fit.spread())
+        spread = fit.spread()
+        # No correlation can exceed the threshold, so one near the spread narrows it by force.
+        is_forced = self.spreads and self._setting == "threshold" and value < _ROOM * spread
+        self.spreads.append(self.spreads[-1] if is_forced else spread)
         self._scores = [t.solution.squares / self.noise**2 + t.penalty for t in self._trials]
         tied = [at for at, score in enumerate(self._scores) if score == min(self._scores)]
         self._chosen = max((at for at in tied if self._trials[at].wins_ties), default=tied[0])

@@ -9,10 +9,14 @@ from napari_sparse_deconv.estimators.sparse.exchange import exchange
 from napari_sparse_deconv.estimators.sparse.method import SparseMethod, Threshold
 from napari_sparse_deconv.estimators.sparse.search import Search
 from napari_sparse_deconv.estimators.sparse.system import System
-from napari_sparse_deconv.estimators.sparse.thresholding import Fit, lasso_path, warn_if_short
+from napari_sparse_deconv.estimators.sparse.thresholding import (
+    FINE_BELOW,
+    Fit,
+    lasso_path,
+    warn_if_short,
+)
 
 _FAR_TOO_CHEAP = 0.7  # of EBIC's own price for a point; the search ends below it
-_STALLED, _DEEP_IN_HAZE = 0.8, 2.5
 
 
 class Subset(SparseMethod):
@@ -42,7 +46,8 @@ class Subset(SparseMethod):
                 fair = _penalty(system, fit.points + 1) - penalty
                 # Of thresholds with one solution, the fair one will suit other images best.
                 yield search.consider(threshold, fit, penalty, wins_ties=price >= fair)
-                if price < _FAR_TOO_CHEAP * fair or _is_lost_in_haze(threshold, search.spreads):
+                lowest = math.sqrt(_FAR_TOO_CHEAP * max(fair, 0))
+                if threshold < lowest or _is_lost_in_haze(threshold, lowest, search.spreads):
                     search.warn_of_excess_noise()
                     return
         search.warn_of_excess_noise()
@@ -52,10 +57,12 @@ class Subset(SparseMethod):
             yield self.replace(threshold=threshold)._iterate(fit.solution())
 
 
-def _is_lost_in_haze(threshold: float, spreads: list[float]) -> bool:
+def _is_lost_in_haze(threshold: float, lowest: float, spreads: list[float]) -> bool:
     """Unfitted points also widen the spread, but then it narrows as they are fitted."""
-    has_stalled = len(spreads) > 2 and spreads[-1] > _STALLED * spreads[-3]
-    return has_stalled and threshold < _DEEP_IN_HAZE * spreads[-1]
+    # A coarse step goes further, so the search must end a step sooner.
+    stalled, deep = (0.6, lowest) if threshold >= FINE_BELOW else (0.8, 2.5)
+    has_stalled = len(spreads) > 2 and spreads[-1] > stalled * spreads[-3]
+    return has_stalled and threshold < deep * spreads[-1]
 
 
 def _penalty(system: System, points: int) -> float:

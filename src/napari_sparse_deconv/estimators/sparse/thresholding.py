@@ -22,8 +22,9 @@ from napari_sparse_deconv.operators.fusing import compiled
 
 FITTING = Searching("Fitting the points")
 LOWEST_THRESHOLD = 0.05
+FINE_BELOW = 6.0
 
-_FINE_BELOW, _FINE_RATIO, _COARSE_RATIO = 6.0, 0.9, 0.6
+_FINE_RATIO, _COARSE_RATIO = 0.9, 0.6
 _BREADTH = 0.3  # a peak enters with its closest neighbours, which saves transforms
 _FEWEST_NEWCOMERS = 2000
 _TOLERANCE, _COARSE_TOLERANCE = 3e-5, 1e-3  # fall in cost for each point, in squared thresholds
@@ -145,11 +146,10 @@ def hybrid(fit: Fit, threshold: float, cutoff: float) -> Work[Fit]:
     admit what pulls by more than L t1.
     """
     entry = threshold + fit.system.curvature * cutoff
+    fit = _without_faint(fit, threshold, cutoff)
     for _ in range(_MOST_ROUNDS):
-        fit = yield from descend(fit.screened(), threshold)
-        keep = np.abs(fit.amplitudes) > cutoff
-        if fit.amplitudes[~keep].any():
-            fit = Fit.of(fit.gram.only(keep), fit.amplitudes[keep])
+        solved = yield from descend(fit.screened(), threshold)
+        if (fit := _without_faint(solved, threshold, cutoff)) is not solved:
             continue
         fit = fit.screened()
         newcomers = fit.system.peaks(fit.correlation, 1.01 * entry, fit.voxels)
@@ -163,17 +163,25 @@ def hybrid(fit: Fit, threshold: float, cutoff: float) -> Work[Fit]:
     return fit
 
 
+def _without_faint(fit: Fit, threshold: float, cutoff: float) -> Fit:
+    """Drop the points that one step of the paper's iteration would set to zero."""
+    curvature = fit.system.curvature
+    stepped = fit.amplitudes + fit.correlation[fit.voxels] / curvature
+    keep = np.abs(stepped) > cutoff + threshold / curvature
+    return Fit.of(fit.gram.only(keep), fit.amplitudes[keep]) if fit.amplitudes[~keep].any() else fit
+
+
 def descend(fit: Fit, threshold: float, *, grow: bool = False, unit: float = 1.0) -> Work[Fit]:
     """Minimise |y - Hx|² / 2 + threshold |x|₁ on the working set, or with `grow` on all voxels.
 
     The accuracy is relative to the threshold, or to `unit` if that is larger.
     """
     unit = max(threshold, unit)
-    tolerance = unit**2 * (_TOLERANCE if unit <= _FINE_BELOW else _COARSE_TOLERANCE)
+    tolerance = unit**2 * (_TOLERANCE if unit <= FINE_BELOW else _COARSE_TOLERANCE)
     for _ in range(_MOST_ROUNDS):
         yield FITTING
         if grow:
-            fit = fit.admitting(fit.system.peaks(fit.correlation, threshold, fit.voxels, _BREADTH))
+            fit = _grown(fit, threshold)
         pull = fit.correlation[fit.voxels].astype(np.float64)
         target = yield from _minimise_model(fit, pull, threshold, _SMALLEST_MOVE * unit)
         step = target - fit.amplitudes
@@ -190,6 +198,15 @@ def descend(fit: Fit, threshold: float, *, grow: bool = False, unit: float = 1.0
     return fit
 
 
+def _grown(fit: Fit, threshold: float) -> Fit:
+    """With the voxels that pull by more than `threshold`, or with as few as will do."""
+    try:
+        return fit.admitting(fit.system.peaks(fit.correlation, threshold, fit.voxels, _BREADTH))
+    except TooDenseError:
+        fit = fit.screened()
+        return fit.admitting(fit.system.peaks(fit.correlation, threshold, fit.voxels))
+
+
 def _between(start: Fit, end: Fit, share: float, curvature: float) -> Fit:
     """The blur is linear, so a shorter step needs no transform."""
     return Fit(
@@ -202,11 +219,11 @@ def _between(start: Fit, end: Fit, share: float, curvature: float) -> Fit:
 
 def _ladder(top: float, lowest: float) -> list[float]:
     """Round thresholds from the first that leaves nothing, in steps that are finer near noise."""
-    coarse = math.ceil(math.log(max(top / _FINE_BELOW, 1), 1 / _COARSE_RATIO)) + 1
-    fine = math.ceil(math.log(LOWEST_THRESHOLD / _FINE_BELOW, _FINE_RATIO))
+    coarse = math.ceil(math.log(max(top / FINE_BELOW, 1), 1 / _COARSE_RATIO)) + 1
+    fine = math.ceil(math.log(LOWEST_THRESHOLD / FINE_BELOW, _FINE_RATIO))
     ratios = [_COARSE_RATIO**-n for n in range(coarse, 0, -1)]
     ratios += [_FINE_RATIO**n for n in range(fine)]
-    rungs = [float(f"{_FINE_BELOW * ratio:.3g}") for ratio in ratios]
+    rungs = [float(f"{FINE_BELOW * ratio:.3g}") for ratio in ratios]
     first = min(rung for rung in rungs if rung >= top)
     return [*(rung for rung in rungs if lowest < rung <= first), lowest]
 
