@@ -62,7 +62,7 @@ class Framed:
         light = self.photons - self.background
         np.copyto(light, self.start[self.blur.view], where=np.isnan(light))
         sides = zip(self.blur.view, self.blur.grid, strict=True)
-        light = np.pad(light, [(at.start, side - at.stop) for at, side in sides], "symmetric")
+        light = np.pad(light, [(at.start, side - at.stop) for at, side in sides], "edge")
         guess = self.curvature.deblurred(light, strength)
         return np.maximum(guess, np.float32(_LEAST_GUESS) * self.start, out=guess)
 
