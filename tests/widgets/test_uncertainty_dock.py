@@ -99,7 +99,7 @@ def test_real_images(viewer, open_dock, press_run, real_data):
     ):
         dock.source.open(real_data / f"{name}.tif")
         deconvolve.psf.use(psf)
-        deconvolve.channel.value = deconvolve.channel.choices[-1]
+        deconvolve.overrides.fill({"iterations": 8})
         press_run(dock)
         assert dock.status.value.startswith("Done"), dock.fault.value
         mean, std = (layer.data for layer in viewer.layers[-2:])
