@@ -104,7 +104,7 @@ def cramer_rao(shift, photons):
     return np.diag(np.linalg.inv((rows / (truth.ravel() + 3)) @ rows.T))[:3]
 
 
-def localisation():
+def localisation(count=50, photons=40_000):
     """Errors under each model, calibrated on one other bead, at random sub-voxel positions."""
     bead = scenes.bead()
     spacing = np.array(bead.spacing)
@@ -112,11 +112,6 @@ def localisation():
     for name in ("gm", "gm-grid", "sg", "born-wolf", "measured"):
         options = {"max_kernels": 27} if name == "gm" else {}
         psfs[name] = nsd.calibrate(bead.image, name, spacing=spacing, **LENS, **options).psf
-    for count, photons in ((50, 40_000), (15, 10_000)):
-        _compare_errors(psfs, spacing, count, photons)
-
-
-def _compare_errors(psfs, spacing, count, photons):
     shifts = np.random.default_rng(0).uniform(-0.5, 0.5, (count, 3)) * spacing
     frames = np.stack([scenes.bead(1 + n, shift, photons).image for n, shift in enumerate(shifts)])
     truth = np.array(frames.shape[1:]) // 2 * spacing + shifts

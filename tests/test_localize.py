@@ -14,7 +14,7 @@ PSF = nsd.Gaussian(sigma_xy_um=SIGMAS[1], sigma_z_um=SIGMAS[0])
 
 def matched(sources, positions):
     ndim = sources.positions.shape[1]
-    truth = np.multiply(positions, SPACING)[:, -ndim:]
+    truth = np.array(positions)[:, -ndim:] * SPACING[-ndim:]
     nearest = spatial.KDTree(sources.positions).query(truth)[1]
     return nearest, sources.positions[nearest] - truth
 

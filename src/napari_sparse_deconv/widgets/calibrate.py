@@ -54,6 +54,14 @@ _FORMS = {
     "grid": ("shrink", "strength", "second_shrink", "second_strength"),
     "microscope": (*_OPTICS, *CameraSettings.model_fields),
 }
+_MODELS = {
+    "gm": "Gaussian mixture (gm)",
+    "sg": "Single Gaussian (sg)",
+    "gm-grid": "Mixture on a grid (gm-grid)",
+    "born-wolf": "Widefield (Born-Wolf)",
+    "gibson-lanni": "Widefield, deep (Gibson-Lanni)",
+    "measured": "Average of the beads",
+}
 _FILES = {".json": "PSF file", ".tif": "Picture for other tools", ".html": "Report"}
 
 
@@ -105,6 +113,7 @@ class CalibrateDock(Dock):
         self.all_channels = CheckBox(value=True, text="", name="all_channels")
         self.forms = {key: SettingsForm(CalibrationSettings, only) for key, only in _FORMS.items()}
         self.model = self.forms["main"].fields["model"].editor
+        self.model.choices = [(_MODELS[name], name) for name in self.model.choices]
         for name, hint in {"bead_diameter_um": "no correction", "second_shrink": "none"}.items():
             self._editor(name).native.setPlaceholderText(hint)
         self.channel = ComboBox(choices=self._channels, name="shown_channel")
