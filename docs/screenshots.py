@@ -82,6 +82,7 @@ def uncertainty(viewer):
     dock, layer = run(opened(viewer, UncertaintyDock)), viewer.layers[0]
     line = viewer.add_shapes(ndim=3, name="Line", scale=layer.scale, units=layer.units)
     line.add_lines([[(3, 48, 5), (3, 48, 90)]], edge_color="cyan")
+    viewer.dims.set_current_step(0, 3)
     wait_for(dock)
 
 

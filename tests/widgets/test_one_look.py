@@ -42,8 +42,14 @@ def test_every_dock_fits_a_laptop_and_explains_its_fields(viewer, open_dock, qtb
         assert dock.body.native.minimumSizeHint().width() <= 375, dock.title
         assert not [field.title for field in parts(dock, Field) if not field.editor.tooltip]
 
-    for title in TITLES:
-        check(dock := open_dock(title))
+    docks = [open_dock(title) for title in TITLES]
+    for dock in docks:
+        dock.to_front()
+    frames = [dock.native.parentWidget() for dock in docks]
+    assert set(frames[0].window().tabifiedDockWidgets(frames[0])) == set(frames[1:])
+    for dock in docks:
+        dock.to_front()
+        check(dock)
     assert dock.native.window().height() <= 800
 
     for editor in (dock.method.choice, dock.method.sharpness, dock.psf.kind):

@@ -195,7 +195,7 @@ class Dock(Container):
             if dock is not self and dock.viewer is self.viewer and dock._has_joined
             if (other := dock.native.parentWidget())
             and not other.isFloating()
-            and not other.isHidden()
+            and not _was_hidden(other)
         ]
         if others:
             on_show = next((o for o in others if not o.visibleRegion().isEmpty()), others[0])
@@ -234,6 +234,11 @@ class Dock(Container):
             self.show_outcome(outcome)
         else:
             self.show_error(outcome.error)
+
+
+def _was_hidden(frame: QWidget) -> bool:
+    """Qt also calls a dock hidden that has only just been added."""
+    return frame.isHidden() and frame.testAttribute(Qt.WidgetAttribute.WA_WState_ExplicitShowHide)
 
 
 def _scrolling(body: Widget) -> QScrollArea:
