@@ -51,7 +51,7 @@ class Lbfgs(Method):
             )
 
     def stopping_rule(self) -> StoppingRule:
-        return Settled(tolerance=5e-3, window=4)
+        return Settled(tolerance=5e-3, window=8)  # L-BFGS pauses for a few steps now and then
 
     def working_bytes(self, shape: Shape, kernel: Array) -> int:
         kernel = trimmed(kernel)
