@@ -46,8 +46,7 @@ class Subset(SparseMethod):
                 fair = _penalty(system, fit.points + 1) - penalty
                 # Of thresholds with one solution, the fair one will suit other images best.
                 yield search.consider(threshold, fit, penalty, wins_ties=price >= fair)
-                lowest = math.sqrt(_FAR_TOO_CHEAP * max(fair, 0))
-                if threshold < lowest or _is_lost_in_haze(threshold, lowest, search.spreads):
+                if price < _FAR_TOO_CHEAP * fair or _is_lost_in_haze(threshold, fair, search):
                     search.warn_of_excess_noise()
                     return
         search.warn_of_excess_noise()
@@ -57,10 +56,11 @@ class Subset(SparseMethod):
             yield self.replace(threshold=threshold)._iterate(fit.solution())
 
 
-def _is_lost_in_haze(threshold: float, lowest: float, spreads: list[float]) -> bool:
+def _is_lost_in_haze(threshold: float, fair: float, search: Search) -> bool:
     """Unfitted points also widen the spread, but then it narrows as they are fitted."""
+    spreads = search.spreads
     # A coarse step goes further, so the search must end a step sooner.
-    stalled, deep = (0.6, lowest) if threshold >= FINE_BELOW else (0.8, 2.5)
+    stalled, deep = (0.6, math.sqrt(fair)) if threshold >= FINE_BELOW else (0.8, 2.5)
     has_stalled = len(spreads) > 2 and spreads[-1] > stalled * spreads[-3]
     return has_stalled and threshold < deep * spreads[-1]
 
