@@ -31,7 +31,9 @@ FOLDER = Path(__file__).resolve().parent / "images"
 def opened(viewer, kind, sample=None):
     if sample:
         viewer.open_sample(PLUGIN, sample)
-    return kind.of(viewer)
+    dock = kind.of(viewer)
+    QTest.qWait(300)
+    return dock
 
 
 def wait_for(dock):
