@@ -120,7 +120,10 @@ def localisation(count=50, photons=40_000):
     print(f"Cramer-Rao bound z, y, x: {np.round(1000 * bound**0.5, 2)} nm")
     true_peak = psfs["true"].sample(frames.shape[1:], spacing).max()
     for name, psf in psfs.items():
-        found = nsd.localize(frames, psf, spacing=spacing, axes="TZYX")
+        # Under so wide a Gaussian, the search spends seconds on false sources in each frame.
+        found = nsd.localize(
+            frames[:5] if name == "sg" else frames, psf, spacing=spacing, axes="TZYX"
+        )
         seen, brightest = np.unique(found.frames, return_index=True)
         errors = found.positions[brightest] - truth[seen]
         squares = np.mean(errors**2, axis=0)
