@@ -182,7 +182,7 @@ def _background_std(problem: Problem) -> float:
     light, scatter = light[np.isfinite(light)], math.sqrt(problem.background / math.prod(block))
     if not light.size:
         return scatter
-    dark_blocks = max(np.count_nonzero(light < 2 * scatter), 1)
+    dark_blocks = max(int(np.count_nonzero(light < 2 * scatter)), 1)
     unexplained = min(max(float(np.quantile(light, _DARK_SHARE)), 0.0), problem.background / 2)
     # Under haze the background is put below even the darkest blocks, and may lie anywhere between.
     lowered = float(np.quantile(light, _DARKEST_SHARE)) / math.sqrt(3)

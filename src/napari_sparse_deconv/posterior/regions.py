@@ -67,7 +67,8 @@ def polygon_mask(vertices: Array, shape: Shape) -> Array:
     drawn_on = np.sort(np.argsort(np.ptp(vertices, axis=0), kind="stable")[-2:])
     mask, index = np.zeros(shape, bool), list(np.rint(vertices[0]).astype(int))
     if all(0 <= at < shape[axis] for axis, at in enumerate(index) if axis not in drawn_on):
-        within = polygon(*vertices[:, drawn_on].T, np.take(shape, drawn_on))
+        rows, columns = vertices[:, drawn_on].T
+        within = polygon(rows, columns, np.take(shape, drawn_on))
         index[drawn_on[0]], index[drawn_on[1]] = within
         mask[tuple(index)] = True
     return mask
