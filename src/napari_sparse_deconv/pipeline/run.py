@@ -86,7 +86,7 @@ class _Run:
         self._image, self._recipe, self._execute = job.image, job.recipe, execute
         self._entries = list(job.recipe.channels)
         self._checkpoints = [
-            store and _usable_checkpoint(store, channel, entry, spare)
+            _usable_checkpoint(store, channel, entry, spare) if store else None
             for channel, entry in enumerate(self._entries)
         ]
         self._layouts = [
