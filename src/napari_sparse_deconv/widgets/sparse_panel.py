@@ -60,6 +60,9 @@ class SparsePanel(Container):
         self._redraw.setSingleShot(True)
         self._redraw.timeout.connect(self._draw)
         self._drawn_at = 0.0
+        self._latest: tuple[Step, Overlay, str] | None = None
+        self.curve: Curve | None = None
+        self.shown: int | None = None
         self.forget()
 
     def show_step(self, step: Step, overlay: Overlay, source: Layer) -> None:
@@ -81,9 +84,7 @@ class SparsePanel(Container):
                 self._redraw.start(max(round(1000 * wait), 0))
 
     def forget(self) -> None:
-        self._latest: tuple[Step, Overlay, str] | None = None
-        self.curve: Curve | None = None
-        self.shown: int | None = None
+        self._latest = self.curve = self.shown = None
         self._redraw.stop()
         self.plot.erase()
         self.hint.say("")

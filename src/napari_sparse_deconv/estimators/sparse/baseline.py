@@ -28,8 +28,8 @@ class Baseline:
         counts = [hats.shape[1] for hats in self._hats]
         self.knots = math.prod(counts)
         pairs = [np.einsum("ia,ib->iab", h, h).reshape(len(h), -1) for h in self._hats]
-        normal = _contracted(weights, pairs).reshape(np.repeat(counts, 2))
-        normal = normal.transpose(0, 2, 4, 1, 3, 5).reshape(self.knots, -1).astype(np.float64)
+        blocks = _contracted(weights, pairs).reshape(np.repeat(counts, 2))
+        normal = blocks.transpose(0, 2, 4, 1, 3, 5).reshape(self.knots, -1).astype(np.float64)
         normal += 1e-7 * (normal.max() or 1.0) * np.eye(self.knots)  # for knots with no data
         self._factor = linalg.cho_factor(normal)
 

@@ -173,7 +173,7 @@ def _weighted_products(
         dz, shift = others[pair, 0] - z0, (others[pair, 1] - y0) * stride + others[pair, 2] - x0
         # Unsigned indices spare numba its test for negative ones.
         ahead, behind = np.uint64(max(shift, 0)), np.uint64(max(-shift, 0))
-        total = 0.0
+        total = np.float64(0)
         for z in range(max(dz, 0), depth + min(dz, 0)):
             plane = np.float32(0)
             for i in range(np.uint64(first.shape[1] - abs(shift))):

@@ -80,7 +80,7 @@ def _least_squares(system: System, voxels: Array, amplitudes: Array) -> Work[Arr
         downhill = pull * movable
         if np.abs(downhill).max(initial=0) < _TOLERANCE:
             break
-        steepness = downhill @ downhill
+        steepness = float(downhill @ downhill)
         direction, before = downhill + steepness / before * direction * movable, steepness
         change, curvature = system.correlate(voxels, direction, data=False)
         if not curvature > 0:

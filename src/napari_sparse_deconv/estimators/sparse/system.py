@@ -163,7 +163,7 @@ def _variance(photons: Array, background: float) -> Array:
     only sets limits, for peaks too sharp for the neighbours to follow.
     """
     window = [3 if size > 1 else 1 for size in photons.shape]
-    voxels = np.prod(window)
+    voxels = math.prod(window)
     box = ndimage.uniform_filter(photons, window)
     neighbours = box + (box - photons) / np.float32(max(voxels - 1, 1))
     slack = _PLAUSIBLE * np.sqrt(np.maximum(photons, max(background, 1)), dtype=np.float32)
