@@ -95,7 +95,8 @@ def calibrate(
     Samuylov, Purwar, Székely and Paul, "Modelling point spread function in fluorescence
     microscopy with a sparse combination of Gaussian mixture".
     """
-    settings = CalibrationSettings(model=model, **options)
+    values: dict[str, Any] = {"model": model, **options}
+    settings = CalibrationSettings(**values)
     fits = []
     for stacks in bead_stacks(beads, spacing, axes, channel):
         (last,) = deque(calibration_steps(stacks, settings, add, drop), maxlen=1)

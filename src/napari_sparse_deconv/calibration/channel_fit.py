@@ -76,8 +76,9 @@ class ChannelFit:
     @property
     def theoretical(self) -> Gaussian | None:
         """The Gaussian that stands for a perfect widefield lens with the stated optics."""
-        lens = self.lens
-        return lens and Gaussian.from_optics(lens.na, lens.wavelength_nm, lens.immersion_index)
+        if (lens := self.lens) is None:
+            return None
+        return Gaussian.from_optics(lens.na, lens.wavelength_nm, lens.immersion_index)
 
     @property
     def box(self) -> Spacing:

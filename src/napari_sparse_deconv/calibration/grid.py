@@ -119,7 +119,8 @@ def _debiased(
     units = gathered(1 / np.maximum(photons, background), 2).astype(float) ** -0.5
 
     def objective(scaled: Array) -> tuple[float, Array]:
-        expected = sum(map(along_axes, blurs, spread(scaled * units)), np.float32(background))
+        images = list(map(along_axes, blurs, spread(scaled * units)))
+        expected = np.sum(images, axis=0) + np.float32(background)
         return deviance(photons, expected), gathered(1 - photons / expected) * units
 
     best = scipy.optimize.minimize(

@@ -58,7 +58,7 @@ def expose(counts: Array, *, drop_hot: bool = True, **camera_values: float | Non
     clipped = np.zeros_like(valid) if level is None else counts == level
     usable = valid & ~clipped
     sound = usable & ~_glaring(counts, valid) if drop_hot else usable
-    camera = estimate_camera(counts, None if sound.all() else sound, **camera_values)
+    camera = estimate_camera(counts, None if sound.all() else sound, hazy=False, **camera_values)
     counts_photons = camera_values.get("gain") is None and _is_photon_counter(camera, counts)
     if counts_photons:
         noise_sigma = camera_values.get("noise_sigma") or math.sqrt(camera.background)

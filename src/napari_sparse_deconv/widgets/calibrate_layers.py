@@ -82,7 +82,7 @@ class CalibrationLayers:
         if not self._points:
             self._show_beads(fit, overlays)
         psf = fit.result().as_image()
-        volume = psf.volume((...,))
+        volume = psf.volume(next(psf.volume_indices(0)))
         overlay = self._over_bead(np.array(volume.shape) // 2)
         if self.model is None:
             settings = overlay.settings | {"colormap": "magma", "blending": "translucent"}

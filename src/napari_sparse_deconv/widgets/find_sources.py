@@ -106,7 +106,7 @@ class FindSourcesDock(Dock):
     def _follow_image(self) -> None:
         if (image := self.source.found) is not None:
             origin = origin_of(self.source.layer)
-            self.psf.file_channel = origin and origin.channel
+            self.psf.file_channel = origin.channel if origin else None
             self.psf.suggest(image.optics, 0, image.channel_count)
 
     def _ask_to_save(self) -> None:
