@@ -35,8 +35,8 @@ def test_from_beads_to_a_psf_a_result_its_error_bars_and_a_file(
     viewer.open_sample("napari-sparse-deconv", "beads")
     calibrate = open_dock("Calibrate PSF")
     click(calibrate, "Run")
-    (raw,) = viewer.open_sample("napari-sparse-deconv", "spots")
     click(calibrate, "Use in Deconvolve")
+    (raw,) = viewer.open_sample("napari-sparse-deconv", "spots")
 
     deconvolve = DeconvolveDock.of(viewer)
     assert deconvolve.source.layer is raw

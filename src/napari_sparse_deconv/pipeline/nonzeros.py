@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from os import PathLike
 
 import numpy as np
-from scipy import sparse, spatial
+import scipy
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, as_image
@@ -88,9 +88,11 @@ def _merged(indices: Array, values: Array, axes: str) -> tuple[Array, Array]:
     # Other channels, other times and the other sign are moved out of reach.
     apart = [1 if axis in SPATIAL_AXES else 2 for axis in axes]
     places = np.column_stack([indices * apart, np.sign(values)])
-    pairs = spatial.KDTree(places).query_pairs(1, np.inf, output_type="ndarray")
-    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(values), len(values)))
-    _, spots = sparse.csgraph.connected_components(links, directed=False)
+    pairs = scipy.spatial.KDTree(places).query_pairs(1, np.inf, output_type="ndarray")
+    links = scipy.sparse.coo_array(
+        (np.ones(len(pairs)), tuple(pairs.T)), (len(values), len(values))
+    )
+    _, spots = scipy.sparse.csgraph.connected_components(links, directed=False)
     totals = np.bincount(spots, values)
     centres = [np.bincount(spots, values * along) / totals for along in indices.T]
     return np.column_stack(centres).round(6), totals

@@ -244,7 +244,10 @@ class CalibrateDock(Dock):
             deconvolve.psf.use(psfs if len(psfs) > 1 else psfs[0])
             if deconvolve.source.choice.value in (*self._sources, self._model_layer()):
                 others = [layer for layer in self._other_layers() if layer[1] not in self._sources]
-                deconvolve.source.choice.value = others[-1][1] if others else self._sources[0]
+                if others:
+                    deconvolve.source.choice.value = others[-1][1]
+                else:
+                    deconvolve.source.hold_place_with(self._sources[0])
             deconvolve.to_front()
 
         self.attempt(use, keep=True)

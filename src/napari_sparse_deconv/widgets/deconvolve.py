@@ -69,7 +69,7 @@ class DeconvolveDock(Dock):
             }.items()
         }
         above = (self.source, self._channel_field, self.psf, self.method, self._recipe_note)
-        self.body.extend([*above, self.controls, self.plot, self.sparse, *self.folds.values()])
+        self.body.extend([*above, self.controls, self.sparse, self.plot, *self.folds.values()])
         self._loaded: Recipe | None = None  # holds what the form cannot, until the form changes
         self._latest: tuple[LiveLayer, Target] | None = None
         self._running: _Running | None = None

@@ -7,6 +7,7 @@ import napari
 from magicgui.widgets import ComboBox, LineEdit, PushButton
 from napari.layers import Image as ImageLayer
 from napari.layers import Layer
+from napari.utils.events import Event
 from qtpy.QtWidgets import QFileDialog, QSizePolicy
 
 from napari_sparse_deconv.image.errors import InputError, doubts_to
@@ -95,6 +96,8 @@ class ImageInput(SharedInput):
         self._described: ImageLayer | None = None
         self._editors = {"axes": self.axes, **self.sides}
         self._opened: tuple[Path, list[ImageLayer]] | None = None
+        self._stand_in: ImageLayer | None = None
+        listen(viewer.layers.events.inserted, self._take_opened)
         self._scene_field.native.setHidden(True)
         self.open_button.changed.connect(self._ask_for_file)
         self.scene.native.activated.connect(self._open_scene)
@@ -143,12 +146,24 @@ class ImageInput(SharedInput):
         self.scene.value = scene
         self._scene_field.native.setHidden(not has_scenes)
 
+    def hold_place_with(self, layer: ImageLayer) -> None:
+        """Choose this layer, but only until an image is opened."""
+        self.choice.value = self._stand_in = layer
+
     def copy_from(self, other: "ImageInput") -> None:
         self.choice.reset_choices()
         if other.choice.value in self.choice.choices:
             self.choice.value = other.choice.value
             self._follow_choice()
             self._describe()
+
+    def _take_opened(self, event: Event) -> None:
+        layer, is_waiting = event.value, self.choice.value is self._stand_in
+        if isinstance(layer, ImageLayer) and (layer.source.path or layer.source.sample):
+            self._stand_in = None
+            self.choice.reset_choices()
+            if is_waiting and layer in self.choice.choices:
+                self.choice.value = layer
 
     def _scene_choices(self, _: object) -> list[tuple[str, int]]:
         names = getattr(self, "_scene_names", ())

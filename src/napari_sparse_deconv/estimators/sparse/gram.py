@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import sparse, spatial
+import scipy
 
 from napari_sparse_deconv.estimators.sparse.system import System
 from napari_sparse_deconv.image.image import Array
@@ -64,18 +64,20 @@ class Columns:
         both = zip(self._arrays(), other._arrays(), strict=True)
         return Columns(self.system, *map(np.concatenate, both))
 
-    def overlaps(self, other: "Columns") -> sparse.csr_array:
+    def overlaps(self, other: "Columns") -> "scipy.sparse.csr_array":
         """The product of each of these columns with each of the other's."""
         pairs = self._tree().sparse_distance_matrix(other._tree(), 1, np.inf, output_type="ndarray")
         rows, columns = pairs["i"].astype(np.int32), pairs["j"].astype(np.int32)
         if other is self:
             rows, columns = rows[rows < columns], columns[rows < columns]
-        matrix = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(self), len(other)))
+        matrix = scipy.sparse.csr_array(
+            (np.ones(len(rows)), (rows, columns)), (len(self), len(other))
+        )
         rows = np.arange(len(self)).repeat(np.diff(matrix.indptr))
         values = self._products(other, rows, matrix.indices)
         matrix.data = np.where(values > _NEGLIGIBLE, values, 0)
         matrix.eliminate_zeros()
-        return matrix + matrix.T + sparse.eye_array(len(self)) if other is self else matrix
+        return matrix + matrix.T + scipy.sparse.eye_array(len(self)) if other is self else matrix
 
     def dense_overlaps(self, other: "Columns") -> Array:
         """As `overlaps`, for so few columns that a search tree would not pay."""
@@ -105,8 +107,8 @@ class Columns:
     def _arrays(self) -> tuple[Array, ...]:
         return self.voxels, self.places, self.norms, self.flatness
 
-    def _tree(self) -> spatial.KDTree:
-        return spatial.KDTree(self.places / np.subtract(self.system.core.shape, 0.5))
+    def _tree(self) -> "scipy.spatial.KDTree":
+        return scipy.spatial.KDTree(self.places / np.subtract(self.system.core.shape, 0.5))
 
 
 @dataclass(frozen=True)
@@ -114,11 +116,11 @@ class Gram:
     """The working set of a solver, and its columns' products."""
 
     columns: Columns
-    matrix: sparse.csr_array
+    matrix: "scipy.sparse.csr_array"
 
     @classmethod
     def empty(cls, system: System) -> Self:
-        return cls(Columns.at(system, np.empty(0, np.intp)), sparse.csr_array((0, 0)))
+        return cls(Columns.at(system, np.empty(0, np.intp)), scipy.sparse.csr_array((0, 0)))
 
     def only(self, keep: Array) -> "Gram":
         return self if keep.all() else Gram(self.columns[keep], self.matrix[keep][:, keep])
@@ -134,7 +136,7 @@ class Gram:
             raise TooDenseError
         across = new.overlaps(self.columns)
         blocks = [[self.matrix, across.T.tocsr()], [across, new.overlaps(new).tocsr()]]
-        return Gram(self.columns + new, sparse.block_array(blocks, format="csr"))
+        return Gram(self.columns + new, scipy.sparse.block_array(blocks, format="csr"))
 
 
 def _products(
