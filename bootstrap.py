@@ -80,7 +80,8 @@ def test(arguments):
     call(BIN / "mypy")
     call(BIN / "lint-imports")
     screen = ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1600x1000x24"]
-    call(*(screen if shutil.which("xvfb-run") else []), BIN / "pytest", *arguments)
+    in_two = ["--numprocesses=2", "--dist=loadgroup"]
+    call(*(screen if shutil.which("xvfb-run") else []), BIN / "pytest", *in_two, *arguments)
 
 
 if __name__ == "__main__":

@@ -6,8 +6,19 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # idle BLAS threads spin on the other process's core
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Docks share the screen and the clipboard, so one process tests them all."""
+    for item in items:
+        if item.path.parent.name == "widgets":
+            item.add_marker(pytest.mark.xdist_group("widgets"))
 
 
 @pytest.fixture(scope="session")

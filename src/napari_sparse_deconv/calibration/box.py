@@ -56,7 +56,7 @@ def voxel_edges(exposures: Sequence[Exposure], spots: Spots, half_box: Array) ->
 
 def axial_drift(exposure: Exposure, positions: Array, half_box: Array) -> Array:
     """How the background changes from plane to plane, seen outside every bead's box."""
-    free = exposure.valid.all(axis=0)
+    free = np.asarray(exposure.valid.all(axis=0))
     for position in positions:
         low, high = (np.rint(position + side).clip(0).astype(int) for side in (-half_box, half_box))
         free[low[1] : high[1] + 1, low[2] : high[2] + 1] = False

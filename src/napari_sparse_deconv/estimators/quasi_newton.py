@@ -82,7 +82,8 @@ class _History:
 
     def propose(self) -> Array:
         """The next move, in a row of its own."""
-        along_moves = along_changes = np.zeros(0)
+        along_moves: Array = np.zeros(0)
+        along_changes: Array = np.zeros(0)
         if self._moves:
             along_changes = np.linalg.solve(self._s_y, self._products[self._moves])
             middle = np.diag(np.diag(self._s_y)) + self._scale * self._y_p_y

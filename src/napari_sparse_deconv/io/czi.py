@@ -121,7 +121,7 @@ def _decoded(block: Any) -> Array:
     header = packed[: packed[0]] if entry.compression == _ZSTD_WITH_HEADER else b""
     dtype = np.dtype(entry.dtype).base
     raw = np.empty(math.prod(entry.shape) * dtype.itemsize, np.uint8)
-    if len(imagecodecs.zstd_decode(packed[len(header) :], out=raw)) < raw.size:
+    if len(imagecodecs.zstd_decode(packed[len(header) :], out=raw.data)) < raw.size:
         raise ValueError("it is damaged: a plane holds fewer pixels than its header claims")
     if header == _LOW_BYTES_FIRST and dtype.itemsize == 2:
         raw = raw.reshape(2, -1).T.ravel()

@@ -58,7 +58,7 @@ def laplacian(first: int, last: int, volume: Array, weights: Weights, out: Array
         squares = np.float32(0)
         for x in range(line.size):
             squares += line[x] * line[x]
-        total += squares
+        total += float(squares)
     return total
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
+import scipy
 
 from napari_sparse_deconv.estimators.problem import extend
 from napari_sparse_deconv.estimators.spectral import filled
@@ -155,9 +155,11 @@ class Extended:
 
         residual = self._seen * (data - self.volume(self._blur.transfer * start))
         pull = backward * self._spectrum(residual) + deviation * (tilt - smoothing * start)
-        matrix = LinearOperator((2 * start.size,) * 2, product, dtype=np.float32)
+        matrix = scipy.sparse.linalg.LinearOperator(
+            (2 * start.size,) * 2, product, dtype=np.float32
+        )
         tolerance = _RESIDUAL_PER_UNKNOWN * math.sqrt(self.unknowns)
-        step, fell_short = cg(
+        step, fell_short = scipy.sparse.linalg.cg(
             matrix, pull.view(np.float32).ravel(), rtol=0, atol=tolerance, maxiter=_MOST_CG_STEPS
         )
         self.failures += bool(fell_short)

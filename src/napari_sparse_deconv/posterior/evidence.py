@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.objectives.arithmetic import logarithm
@@ -57,7 +57,7 @@ class Evidence:
             return self._shape * math.log(rate) - volume
 
         rough = min(np.arange(*_LOG_RATIO_RANGE, 2.0), key=cost)
-        ratio = math.exp(optimize.minimize_scalar(cost, bounds=(rough - 2, rough + 2)).x)
+        ratio = math.exp(scipy.optimize.minimize_scalar(cost, bounds=(rough - 2, rough + 2)).x)
         noise = self._shape / self._terms(ratio)[1]
         return Precisions(noise, noise * ratio)
 
