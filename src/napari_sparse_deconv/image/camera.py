@@ -36,6 +36,7 @@ _CLEANEST = 1e-3  # noise is taken as at least this share of the image's range
 _FEWEST_PHOTONS = 1e-2  # in the background, so that the Poisson mean is never zero
 _LEAST_SHOT_NOISE = 1e-2  # at the peak, relative to the background's variance
 _BLOCK_VOXELS = 256
+_MOST_HAZE = 0.8  # of the darkest blocks' variance; the rest is read noise and stray light
 _SMOOTHED = 4  # ratio of variances at two scales; raw images give about 1
 
 
@@ -154,7 +155,7 @@ def darkest_level(levels: Array, noise: NoiseLine, hazy: bool = False) -> float:
     # Where haze fills the image no block is dark, and the levels go on falling toward the darkest.
     # Too low a background costs little, but too high a one cannot be made up for.
     haze = 2 * max(float(np.quantile(means, 0.12)) - level, 0.0)
-    return level - min(haze, 0.9 * noise.variance(level) / noise.slope)
+    return level - min(haze, _MOST_HAZE * noise.variance(level) / noise.slope)
 
 
 def block_means(volume: Array, block: tuple[int, ...]) -> Array:
