@@ -14,6 +14,8 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+from scipy.stats import gmean
 
 import more_scenes
 import napari_sparse_deconv as nsd
@@ -103,11 +105,19 @@ def deconwolf_runs(scene, known):
 
 def peer_curve(restore, scene):
     curve = []
-    for iterations in (3, 12):
+    for iterations in (3, 12, 30):
         started = time.perf_counter()
         result = restore(scene, iterations)
-        curve.append((time.perf_counter() - started, scenes.error(result, scene.truth)))
+        curve.append((time.perf_counter() - started, aligned_error(result, scene.truth)))
     return curve
+
+
+def aligned_error(result, truth):
+    """RedLionfish moves the image by a voxel at some sizes, which is not held against it."""
+    for axis in range(result.ndim):
+        moved = (np.roll(result, by, axis) for by in (0, -1, 1))
+        result = min(moved, key=lambda volume: scenes.error(volume, truth))
+    return scenes.error(result, truth)
 
 
 def flux_error(estimate, truth):
@@ -151,8 +161,15 @@ def compare(name, seed, axes, only_deconwolf):
     for label, restore in others.items():
         points = peer_curve(restore, scene)
         axes.plot(*zip(*points, strict=True), "s-", label=label)
-        row += f"\n  {label}, 12 iterations: {points[-1][1]:.3f} in {points[-1][0]:.1f} s"
-    axes.set(title=name, xscale="log", xlabel="Seconds", ylabel="Error", ylim=(0, None))
+        row += "\n  {}, at its best: {:.3f} in {:.1f} s".format(
+            label, *min(p[::-1] for p in points)
+        )
+    axes.set(title=name, xscale="log", xlabel="Seconds", ylabel="Error", ylim=(0, 1))
+    axes.xaxis.set(
+        major_locator=LogLocator(subs=(1, 2, 5)),
+        major_formatter="{x:g}",
+        minor_formatter=NullFormatter(),
+    )
     print(row, flush=True)
     return ratios
 
@@ -172,10 +189,12 @@ def main():
         for at, name in enumerate(names, 1)
     ]
     if peers.has_deconwolf():
-        with np.errstate(divide="ignore"):
-            error, speed = np.exp(np.log(ratios).mean(axis=0))
-        print(f"Geometric mean: {error:.2f} of deconwolf's error, {speed:.1f} times sooner")
-    figure.axes[0].legend()
+        errors, speeds = np.transpose(ratios)
+        print(
+            f"Geometric mean: {gmean(errors):.2f} of deconwolf's error, which is reached on "
+            f"{np.count_nonzero(speeds)} scenes, {gmean(speeds[speeds > 0]):.1f} times sooner"
+        )
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     OUT.mkdir(exist_ok=True)
     figure.savefig(OUT / f"error-against-time{'-more' if arguments.more else ''}.png", dpi=90)
 

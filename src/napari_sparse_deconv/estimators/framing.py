@@ -34,7 +34,7 @@ _COARSE_STRENGTH = 3e-5
 # deviations takes about as much away, so that sums stay true.
 _LIFT = 0.05
 _LEAST_START = 0.01  # of the mean level: a root at zero has no gradient
-_LEAST_GUESS = 0.1  # of the smooth start, where the filter rings below zero
+_LEAST_GUESS = 0.02  # of the smooth start, where the filter rings below zero
 
 
 @dataclass(frozen=True, eq=False)
