@@ -69,6 +69,16 @@ def test_too_narrow_a_psf_does_not_split_sources(count, sigma):
     assert len(nsd.localize(stack, PSF.replace(sigma_xy_um=sigma), spacing=SPACING[1:])) == count
 
 
+@pytest.mark.filterwarnings("ignore:The PSF misses")
+def test_haze_that_the_psf_lacks_is_no_source_but_a_dim_spot_in_it_is():
+    haze = light([(17, 20, 20), (3, 44, 40)], 60_000, sigmas=SIGMAS * (1, 4, 4))
+    positions = [*CORNERS, (17, 25, 26)]
+    stack = counts(haze + light(positions, [20_000] * 4 + [4000]))
+    sources = nsd.localize(stack, PSF, spacing=SPACING)
+    assert len(sources) == 5
+    assert np.abs(matched(sources, positions)[1]).max() < 0.1
+
+
 def test_frames_channels_given_starts_and_a_picture_as_the_psf():
     frames = [counts(light([at], shape=(21, 64, 64))) for at in CORNERS]
     picture = light([(8, 8, 8)], 1, (17, 17, 17))

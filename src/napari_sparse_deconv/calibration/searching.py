@@ -20,6 +20,7 @@ _LOBES = 0.15  # what a slightly wrong PSF may leave beside a source, as in `out
 _EVIDENCE = 3.0  # standard errors of the photons, for a source among others
 _MENDED = 0.12  # the share of a spot's misfit that splitting it may leave
 _FEWEST_TO_COMPARE = 4
+_BLUNT = 0.55  # of the peak that its photons promise
 
 
 def search(fit: SourceFit, rounds: int = _ROUNDS) -> Iterator[None]:
@@ -128,6 +129,8 @@ def _prune(fit: SourceFit, group: list[Source]) -> None:
 
 def _needless(fit: SourceFit, group: list[Source]) -> Source | None:
     """The source with the least evidence for it, if that is too little."""
+    if hazes := [source for source in group if _is_haze(fit, source)]:
+        return min(hazes, key=lambda source: source.photons)
     if len(group) == 1:
         needed = significance_needed(fit.exposure.photons.size) - 1
         return group[0] if group[0].photons < needed * group[0].errors[3] else None
@@ -140,6 +143,12 @@ def _needless(fit: SourceFit, group: list[Source]) -> Source | None:
     # Under a PSF that does not quite fit, errors are larger than the noise alone makes them.
     evidence = photons / [source.errors[3] * source.misfit**0.5 for source in group]
     return group[evidence.argmin()] if evidence.min() < _EVIDENCE else None
+
+
+def _is_haze(fit: SourceFit, source: Source) -> bool:
+    """Defocused light that the PSF lacks is bright enough for a source, but has no peak."""
+    sharpness, error = fit.sharpness(source)
+    return sharpness < min(_BLUNT, 1 - _EVIDENCE * error)
 
 
 def _groups(fit: SourceFit) -> list[list[Source]]:

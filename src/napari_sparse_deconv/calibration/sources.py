@@ -82,6 +82,21 @@ class SourceFit:
         misfit = max(float(squares.sum()) / count, 1.0)
         return misfit, misfit > 1.2 + 4 * (2 / count) ** 0.5
 
+    def sharpness(self, source: Source) -> tuple[float, float]:
+        """The share of a source's peak that stands out of its own planes, and its standard error.
+
+        Each plane gets its own level, so haze that passes for a source scores near 0.
+        """
+        window = self._window(source.position[np.newaxis], self.fwhm.clip(1.5))
+        matrices = self._matrices(source.position, window)
+        own = source.photons * along_axes(matrices, self._table.values)
+        weights = self._valid[window] / (self._light[window] + source.background).clip(0.1)
+        totals = weights.sum(axis=(1, 2), keepdims=True).clip(1e-9)
+        relief = own - (weights * own).sum(axis=(1, 2), keepdims=True) / totals
+        information = max(float((weights * relief**2).sum()), 1e-9)
+        score = float((weights * relief * (self._photons[window] - self._light[window])).sum())
+        return 1 + score / information, information**-0.5
+
     def shot_noise(self) -> float:
         """The variance that each unit of the sources' light adds to the residual; 0 if unclear."""
         residual = np.where(self._valid, self._photons - self._light, np.nan)
