@@ -63,6 +63,16 @@ class TestPsf:
             restored = nsd.deconvolve(image, moved, iterations=5).image
         assert distance(restored, nsd.deconvolve(image, PSF, iterations=5).image) < 0.01
 
+    @pytest.mark.parametrize("shift", [(5, 7, 7), (6, 8, 8), (0, 8, 8), (6, 9, 7)], ids=str)
+    def test_a_psf_that_wraps_around_is_put_together(self, shift):
+        with pytest.warns(nsd.InputWarning, match="FFT order"):
+            assert distance(kernel(np.roll(PSF, shift, (0, 1, 2))), PSF) < 1e-5
+
+    def test_planes_that_were_saved_as_channels_are_one_psf(self, tmp_path):
+        tifffile.imwrite(tmp_path / "psf.tif", PSF, imagej=True)
+        with pytest.warns(nsd.InputWarning, match="taken as the PSF's planes"):
+            assert distance(kernel(nsd.read_psf(tmp_path / "psf.tif")), PSF) < 1e-5
+
     def test_offset_and_noise_are_taken_off(self):
         truth = SPOT.sample((21, 41, 41), SPACING)
         picture = np.random.default_rng(0).normal(100 + 3e5 * truth, 3)
@@ -225,3 +235,20 @@ class TestImage:
             path.write_bytes(path.read_bytes()[:20_000] if damage == "truncated" else b"hello")
         with pytest.raises(nsd.InputError, match=r"damaged\.tif"):
             nsd.read_image(path)
+
+
+@pytest.mark.parametrize(
+    ("call", "remedy"),
+    [
+        (lambda: nsd.deconvolve("cell.tif", PSF), "read_image"),
+        (lambda: nsd.deconvolve(PSF, "psf.json"), "read_psf"),
+        (lambda: nsd.deconvolve(PSF, recipe="recipe.json"), "read_recipe"),
+        (lambda: nsd.Image(PSF, optics=LENS), "Optics"),
+        (lambda: nsd.Image(PSF, "CYX", channel_names="DAPI"), "a list"),
+        (lambda: nsd.write_image(PSF, "out.tif"), "name is expected first"),
+        (lambda: nsd.write_psf("psf.json", PSF), "write_image"),
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_met_with_its_remedy(call, remedy):
+    with pytest.raises(nsd.InputError, match=remedy):
+        call()

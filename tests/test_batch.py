@@ -9,6 +9,7 @@ import pytest
 
 import napari_sparse_deconv as nsd
 import scenes
+import vendor_files
 from napari_sparse_deconv.io.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.pipeline import task
 from napari_sparse_deconv.pipeline.batch_files import list_items
@@ -106,6 +107,20 @@ def test_a_batch_does_not_overwrite_an_input_that_is_named_like_a_result(cli, ni
     ended = cli("run", night, "-o", night, *recipe, "--format", "imagej", "--overwrite")
     assert "is an input" in ended.stderr
     assert (night / "a_restored.tif").read_bytes() == before
+
+
+def test_an_ome_set_is_one_input_in_all_its_files(cli, tmp_path, recipe):
+    (folder := tmp_path / "set").mkdir()
+    vendor_files.ome_set(folder, np.random.default_rng(0).poisson(60, (2, 5, 24, 24)).astype("u2"))
+    first, second = sorted(folder.iterdir())
+    assert len(list_items([first, second], tmp_path)) == 1
+    options = [*recipe, "--spacing", "0.3,0.1,0.1"]
+    assert "is an input" in cli("run", first, "-o", second, *options, "--overwrite").stderr
+    command = ["run", first, "-o", f"{tmp_path / 'day 1.5'}{os.sep}", *options]
+    assert "1 restored" in cli(*command).stderr
+    assert "1 skipped" in cli(*command).stderr
+    os.utime(second, (0, 0))
+    assert "1 restored" in cli(*command, "--overwrite").stderr
 
 
 def test_an_existing_file_is_replaced_only_when_asked(cli, night, recipe):

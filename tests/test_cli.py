@@ -59,6 +59,7 @@ def test_run_equals_python_and_records_its_recipe(cli, stack, tmp_path):
         ([*OPTICS, "--scene", 1], "no scene"),
         ([*OPTICS, "--format", "imagej"], "--format is for a batch"),
         ([*OPTICS, "--psf", "psf.json"], "either --psf or"),
+        ([*OPTICS, "--sigma-xy-um", 0.1], "No PSF model takes all"),
     ],
 )
 def test_bad_input_exits_2_with_one_message(cli, stack, tmp_path, arguments, words):

@@ -180,6 +180,19 @@ class TestTiff:
             nsd.read_image(tmp_path / "a.tif")
         check(nsd.read_image(tmp_path / "a.tif", axes="CZYX"), stack, "CZYX")
 
+    def test_an_axis_such_as_lifetime_is_never_z(self, tmp_path):
+        tifffile.imwrite(tmp_path / "a.tif", stack := noise(5, 9, 11), metadata={"axes": "HYX"})
+        with pytest.warns(nsd.InputWarning, match="taken as TYX"):
+            check(nsd.read_image(tmp_path / "a.tif"), stack, "TYX")
+
+    def test_a_thumbnail_does_not_lend_its_resolution(self, tmp_path):
+        with tifffile.TiffWriter(tmp_path / "a.tif") as tiff:
+            how = {"resolutionunit": "CENTIMETER", "metadata": None}
+            tiff.write(noise(3, 4), subfiletype=1, resolution=(2e4, 2e4), **how)
+            tiff.write(noise(15, 20), resolution=(1e5, 1e5), **how)
+        check(image := nsd.read_image(tmp_path / "a.tif"), noise(15, 20), "YX")
+        assert image.spacing == voxel(None, 0.1)
+
     def test_planes_saved_as_channels_keep_their_step(self, tmp_path):
         how = {"imagej": True, "resolution": (10, 10), "metadata": {"spacing": 0.3, "unit": "um"}}
         tifffile.imwrite(tmp_path / "a.tif", noise(12, 9, 11), **how)
@@ -198,20 +211,11 @@ class TestTiff:
         check(image, noise(5, 18, 11), "TYX")
         assert image.spacing == {"Y": 0.2, "X": 0.2}
 
-    def test_an_ome_set_spread_over_files(self, tmp_path):
-        stack = noise(2, 5, 9, 11)
-        runs = "".join(
-            f'<TiffData FirstC="{c}" IFD="0" PlaneCount="5"><UUID FileName="c{c}.ome.tif">'
-            f"urn:uuid:{c}</UUID></TiffData>"
-            for c in range(2)
-        )
-        for c in range(2):
-            xml = f"""<?xml version="1.0"?><OME UUID="urn:uuid:{c}"><Image><Pixels Type="uint16"
-                DimensionOrder="XYZCT" SizeX="11" SizeY="9" SizeZ="5" SizeC="2" SizeT="1">{runs}
-                </Pixels></Image></OME>"""
-            tifffile.imwrite(tmp_path / f"c{c}.ome.tif", stack[c], description=xml, metadata=None)
-        check(nsd.read_image(tmp_path / "c1.ome.tif"), stack, "CZYX")
-        check(nsd.read_image(tmp_path), stack, "CZYX")
+    @pytest.mark.parametrize("described_in", [None, "set.companion.ome", "c1.ome.tif"])
+    def test_an_ome_set_spread_over_files(self, tmp_path, described_in):
+        vendor_files.ome_set(tmp_path, stack := noise(2, 5, 9, 11), described_in)
+        for name in ("c0.ome.tif", "c1.ome.tif", "."):
+            check(nsd.read_image(tmp_path / name), stack, "CZYX")
         (tmp_path / "c0.ome.tif").unlink()
         with pytest.raises(nsd.InputError, match="5 of its 10 planes are missing"):
             nsd.read_image(tmp_path / "c1.ome.tif")
@@ -321,6 +325,20 @@ class TestOmeZarr:
         with pytest.warns(nsd.InputWarning, match="without a unit"):
             assert nsd.read_image(tmp_path / "a.zarr").spacing == voxel(None, 0.1)
 
+    def test_axes_may_have_any_names(self, tmp_path):
+        group = zarr.open_group(tmp_path / "a.zarr")
+        group.create_array("0", data=noise(3, 4, 5))
+        level = {"path": "0", "coordinateTransformations": [{"scale": [0.3, 0.1, 0.1]}]}
+        axes = [{"name": f"dim_{n}", "type": "space", "unit": "micrometer"} for n in range(3)]
+        group.attrs["ome"] = {"multiscales": [{"axes": axes, "datasets": [level]}], "omero": None}
+        check(image := nsd.read_image(tmp_path / "a.zarr"), noise(3, 4, 5), "ZYX")
+        assert image.spacing == voxel(0.3, 0.1)
+
+    def test_a_bare_array_keeps_the_names_of_its_axes(self, tmp_path):
+        names = ("channel", "y", "x")
+        zarr.create_array(tmp_path / "a.zarr", data=noise(3, 4, 5), dimension_names=names)
+        check(nsd.read_image(tmp_path / "a.zarr"), noise(3, 4, 5), "CYX")
+
     def test_the_fields_of_a_plate_are_scenes(self, tmp_path):
         plate = zarr.open_group(tmp_path / "a.zarr", zarr_format=2)
         plate.attrs["plate"] = {"wells": [{"path": "A/1"}, {"path": "B/2"}]}
@@ -346,6 +364,12 @@ class TestFolderOfPlanes:
             (lambda c, t: f"a_w{c}{['GFP', 'DAPI'][c]}_t{t}.TIF", "CTYX", (2, 3), ()),
             (lambda c, z: f"{['Cy5', 'DAPI'][c]}_z{z}.tif", "CZYX", (2, 3), ("Cy5", "DAPI")),
             (lambda c, z: f"cell_{z:03}_{['Cy3', 'Cy5'][c]}.tif", "CZYX", (2, 2), ("Cy3", "Cy5")),
+            (lambda c: f"cell_{['DAPI', 'GFP'][c]}.tif", "CYX", (2,), ("DAPI", "GFP")),
+            (lambda z: f"cell_{'abcd'[z]}.tif", "ZYX", (4,), ()),
+            (lambda z: f"cell_z{z / 4 - 1}um.tif", "ZYX", (11,), ()),
+            ("img_{:09}_Default_{:03}.tif".format, "TZYX", (2, 3), ()),
+            ("cell_s{}_t{}.TIF".format, "PTYX", (2, 3), ()),
+            ("cellt{}z{}c{}.tif".format, "TZCYX", (2, 3, 2), ()),
         ],
     )
     def test_the_names_give_the_order_and_the_axes(self, tmp_path, name, axes, shape, channels):
@@ -357,6 +381,11 @@ class TestFolderOfPlanes:
         assert is_plane_folder(tmp_path)
         check(image := nsd.read_image(tmp_path), stack, axes)
         assert image.channel_names == channels
+
+    def test_planes_may_be_stored_with_a_lone_axis(self, tmp_path):
+        for z, plane in enumerate(stack := noise(4, 5, 6)):
+            tifffile.imwrite(tmp_path / f"{z}.tif", plane[None], metadata={"axes": "ZYX"})
+        check(nsd.read_image(tmp_path), stack, "ZYX")
 
     def test_a_missing_plane_does_not_turn_channels_into_z(self, tmp_path):
         for name in ("DAPI_z1", "DAPI_z2", "GFP_z1"):

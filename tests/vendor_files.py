@@ -7,6 +7,25 @@ import numpy as np
 import tifffile
 
 
+def ome_set(folder, stack, described_in=None):
+    """A (c, z, y, x) stack of uint16, a file for each channel. All hold the XML, or one does."""
+    channels, depth, height, width = stack.shape
+    runs = "".join(
+        f'<TiffData FirstC="{c}" IFD="0" PlaneCount="{depth}"><UUID FileName="c{c}.ome.tif">'
+        f"urn:uuid:{c}</UUID></TiffData>"
+        for c in range(channels)
+    )
+    image = f"""<Image><Pixels Type="uint16" DimensionOrder="XYZCT" SizeX="{width}"
+        SizeY="{height}" SizeZ="{depth}" SizeC="{channels}" SizeT="1">{runs}</Pixels></Image>"""
+    xml = '<?xml version="1.0"?><OME UUID="urn:uuid:{}">{}</OME>'.format
+    if described_in:
+        (folder / described_in).write_text(xml("set", image))
+    for c, planes in enumerate(stack):
+        has_xml = described_in in (None, name := f"c{c}.ome.tif")
+        body = image if has_xml else f'<BinaryOnly MetadataFile="{described_in}" UUID="set"/>'
+        tifffile.imwrite(folder / name, planes, description=xml(c, body), metadata=None)
+
+
 def lsm(path, stack, compression=None):
     """A (z, c, y, x) stack on 0.4 x 0.1 x 0.1 um voxels, with a thumbnail after each plane."""
     info = np.zeros((), np.dtype(tifffile.TIFF.CZ_LSMINFO).newbyteorder("<"))

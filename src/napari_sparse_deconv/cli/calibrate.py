@@ -7,17 +7,17 @@ import typer
 
 from napari_sparse_deconv.calibration.settings import CalibrationSettings
 from napari_sparse_deconv.cli.console import console, progress_bar, show_doubt
-from napari_sparse_deconv.cli.info import SceneOption
 from napari_sparse_deconv.cli.options import (
     AxesOption,
     ChannelOption,
     OverwriteOption,
+    SceneOption,
     SpacingOption,
     options_from,
     parse_spacing,
 )
-from napari_sparse_deconv.cli.outputs import check_outputs
 from napari_sparse_deconv.image.errors import InputError, doubts_to
+from napari_sparse_deconv.io.outputs import check_outputs
 from napari_sparse_deconv.io.psf_file import write_psf
 from napari_sparse_deconv.io.read import is_image_path, read_image
 from napari_sparse_deconv.io.write import check_output, write_image

@@ -41,6 +41,9 @@ def with_progress(
             except StopIteration as end:
                 bar.update(task, description=name, completed=1)
                 return end.value
+            except Exception:  # the message stands alone
+                bar.remove_task(task)
+                raise
             if isinstance(event, Step):
                 if event.is_recovered:
                     console.print(f"Resuming: {event.part + 1} of {event.parts} parts are done.")

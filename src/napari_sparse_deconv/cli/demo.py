@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from napari_sparse_deconv.cli.console import console, with_progress
-from napari_sparse_deconv.io.atomic import replacing
+from napari_sparse_deconv.io.atomic import check_target, replacing
 from napari_sparse_deconv.io.write import write_image
 from napari_sparse_deconv.pipeline.job import plan
 from napari_sparse_deconv.pipeline.run import collect, run
@@ -41,9 +41,10 @@ def _write_demo(folder: Path) -> None:
     from napari_sparse_deconv.pipeline.simulate import cell
     from napari_sparse_deconv.plots.comparison import before_and_after
 
+    stack, picture = folder / "sparse-deconv-demo.ome.tif", folder / "sparse-deconv-demo.png"
+    check_target(stack, overwrite=True)
     job = plan(cell())
     result = collect(job, with_progress(run(job), "Simulated cell"))
-    stack, picture = folder / "sparse-deconv-demo.ome.tif", folder / "sparse-deconv-demo.png"
     write_image(stack, result.as_image(), result.recipe, overwrite=True)
     with replacing(picture, overwrite=True) as partial:
         before_and_after(job.image.data, result.image).savefig(partial, format="png")

@@ -6,11 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from napari_sparse_deconv.cli.options import SceneOption
 from napari_sparse_deconv.io.read import read_image, scene_names
-
-SceneOption = Annotated[
-    int | None, typer.Option(help="Use only this scene or stage position, counted from 0.")
-]
 
 
 def info(

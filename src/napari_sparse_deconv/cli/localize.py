@@ -7,18 +7,18 @@ import typer
 
 from napari_sparse_deconv.calibration.settings import CameraSettings
 from napari_sparse_deconv.cli.console import console, progress_bar
-from napari_sparse_deconv.cli.info import SceneOption
 from napari_sparse_deconv.cli.options import (
     AxesOption,
     ChannelOption,
     OverwriteOption,
+    SceneOption,
     SpacingOption,
     options_from,
     parse_spacing,
 )
-from napari_sparse_deconv.cli.outputs import check_outputs
 from napari_sparse_deconv.image.image import as_image
 from napari_sparse_deconv.io.csv_file import write_csv
+from napari_sparse_deconv.io.outputs import check_outputs
 from napari_sparse_deconv.io.psf_file import read_psf
 from napari_sparse_deconv.io.read import read_image
 

@@ -18,6 +18,9 @@ AxesOption = Annotated[
     str | None, typer.Option(help="The image's axes, such as TYX, where the file is wrong.")
 ]
 ChannelOption = Annotated[int | None, typer.Option(help="Use only this channel, counted from 0.")]
+SceneOption = Annotated[
+    int | None, typer.Option(help="Use only this scene or stage position, counted from 0.")
+]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
 
 

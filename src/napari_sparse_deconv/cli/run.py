@@ -1,5 +1,6 @@
 """`sparse-deconv run`."""
 
+import os
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -8,11 +9,11 @@ from typing import Annotated, Any
 import typer
 
 from napari_sparse_deconv.cli.console import console, to_end, with_progress
-from napari_sparse_deconv.cli.info import SceneOption
 from napari_sparse_deconv.cli.options import (
     AxesOption,
     ChannelOption,
     OverwriteOption,
+    SceneOption,
     SpacingOption,
     names_in,
     options_from,
@@ -22,6 +23,8 @@ from napari_sparse_deconv.estimators.method import Method
 from napari_sparse_deconv.estimators.table import METHODS, as_method
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
+from napari_sparse_deconv.image.optics import Optics
+from napari_sparse_deconv.io.atomic import is_zarr_folder
 from napari_sparse_deconv.io.psf_file import read_psf
 from napari_sparse_deconv.io.read import is_image_path
 from napari_sparse_deconv.io.recipe import ChannelRecipe, Recipe
@@ -42,10 +45,11 @@ from napari_sparse_deconv.psf.table import PSF_MODELS, as_psf_model
 def run(
     images: Annotated[list[Path], typer.Argument(help="Images, or folders of them.")],
     output: Annotated[
-        Path,
+        str,  # a Path would drop the slash that marks a folder
         typer.Option(
             "--output",
             "-o",
+            metavar="<path>",
             help="The file to write (.ome.tif, .tif or .ome.zarr), or a folder for a batch.",
         ),
     ],
@@ -129,9 +133,9 @@ def run(
     request = Request(job_for, axes, channel, overwrite, uncertainty=uncertainty, inputs=inputs)
     ending = _ending(file_format)
     if _is_batch(images, output, file_format):
-        _run_many(list_items(images, output, ending, scene, inputs), request)
+        _run_many(list_items(images, Path(output), ending, scene, inputs), request)
     else:
-        _run_one(Item(images[0], output, scene), replace(request, redo=overwrite))
+        _run_one(Item(images[0], Path(output), scene), replace(request, redo=overwrite))
 
 
 def _ending(file_format: str | None) -> str:
@@ -140,10 +144,12 @@ def _ending(file_format: str | None) -> str:
     return FORMATS[file_format or "ome-tiff"]
 
 
-def _is_batch(images: list[Path], output: Path, file_format: str | None) -> bool:
+def _is_batch(images: list[Path], name: str, file_format: str | None) -> bool:
     """The output decides: a folder of planes is one image if it is restored into a file."""
-    if not is_image_path(output):
-        return len(images) > 1 or images[0].is_dir() or output.is_dir() or not output.suffix
+    if not is_image_path(output := Path(name)):
+        is_folder = output.is_dir() or not output.suffix or name.endswith(("/", os.sep))
+        are_many = len(images) > 1 or (images[0].is_dir() and not is_zarr_folder(images[0]))
+        return is_folder or are_many or file_format is not None
     if len(images) > 1:
         raise InputError(f"{len(images)} images need a folder as the output, not {output}.")
     if file_format is not None:
@@ -198,11 +204,22 @@ def _models(
     models = []
     for channel in range(image.channel_count):
         saved = recipe.for_channel(channel, image.channel_count).psf
-        suits = saved is not None and given.keys() <= type(saved).model_fields.keys()
-        usual = type(saved) if saved and suits else model_for(image.optics)
-        model = name or usual.model_fields["model"].default
+        model = name or _model_taking(set(given), saved, image.optics)
         fields = PSF_MODELS[model].model_fields if model in PSF_MODELS else {}
         known = optical_settings(image.optics, channel) | dict(saved or {})
         values = {key: value for key, value in known.items() if key in fields}
         models.append(as_psf_model(values | given | {"model": model}))
     return models
+
+
+def _model_taking(names: set[str], saved: PsfModel | None, optics: Optics) -> str:
+    """The recipe's model or the microscope's, unless only another has these settings."""
+    preferred = [type(saved)] if saved else []
+    for model in (*preferred, model_for(optics), *PSF_MODELS.values()):
+        if names <= model.model_fields.keys():
+            return model.model_fields["model"].default
+    raise InputError(
+        f"No PSF model takes all of {', '.join(map(flag, sorted(names)))}. "
+        "Give the options of one model.",
+        "psf",
+    )

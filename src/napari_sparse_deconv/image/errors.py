@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import UnionType
 
 _listener: ContextVar[Callable[[str], object] | None] = ContextVar("listener", default=None)
 
@@ -17,6 +18,12 @@ class InputError(ValueError):
     def __init__(self, message: str, field: str | None = None) -> None:
         super().__init__(message)
         self.field = field
+
+
+def check_kind(value: object, kind: type | UnionType, field: str, remedy: str) -> None:
+    """Refuse an argument of another type, such as a file's name in place of its content."""
+    if not isinstance(value, kind):
+        raise InputError(f"The {field} cannot be of type {type(value).__name__}. {remedy}", field)
 
 
 class InputWarning(UserWarning):

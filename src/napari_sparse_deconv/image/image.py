@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.errors import InputError, check_kind
 from napari_sparse_deconv.image.optics import Optics
 
 Array: TypeAlias = NDArray[Any]
@@ -50,6 +50,10 @@ class Image:
         object.__setattr__(self, "data", data)
         object.__setattr__(self, "axes", axes)
         object.__setattr__(self, "spacing", checked_spacing(self.spacing, axes))
+        check_kind(self.optics, Optics, "optics", "Pass them as Optics(na=1.4, ...).")
+        names = self.channel_names
+        check_kind(names, list | tuple, "channel_names", "Pass a list, with one for each channel.")
+        object.__setattr__(self, "channel_names", tuple(map(str, names)))
 
     @property
     def shape(self) -> Shape:
@@ -116,7 +120,7 @@ class Image:
     def _locate_channel(self, channel: int) -> dict[str, int]:
         if not isinstance(channel, int | np.integer) or not 0 <= channel < self.channel_count:
             raise InputError(
-                f"There is no channel {channel}: the image has {self.channel_count}, "
+                f"There is no channel {channel!r}: the image has {self.channel_count}, "
                 "counted from 0.",
                 "channel",
             )
@@ -146,7 +150,7 @@ def checked_spacing(spacing: SpacingLike, axes: str = SPATIAL_AXES) -> dict[str,
         spacing = {axis: side for axis, side in sides if side is not None}
     low, high = VOXEL_SIDE_RANGE
     for axis, side in spacing.items():
-        is_number = isinstance(side, int | float | np.number)
+        is_number = isinstance(side, int | float | np.integer | np.floating)
         if axis not in tuple(SPATIAL_AXES) or not is_number or not low <= side <= high:
             raise InputError(
                 f"The voxel size along {axis} is {side!r}. Sizes along Z, Y and X are expected, "
@@ -160,16 +164,15 @@ def _checked_data(data: Any) -> Any:
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(np.float64), np.nan)
     elif not isinstance(getattr(data, "dtype", None), np.dtype):
+        if not hasattr(data, "__array__"):
+            remedy = "Pass an array, a file opened with read_image, or a result's as_image()."
+            check_kind(data, list | tuple, "image", remedy)
         try:
             data = np.asarray(data)
         except ValueError:
             raise InputError("The image is not a regular array of numbers.", "image") from None
     if data.dtype.kind not in "biuf":
-        raise InputError(
-            f"The image holds {data.dtype} values, not real numbers. "
-            "Pass an array, or a file opened with read_image.",
-            "image",
-        )
+        raise InputError(f"The image holds {data.dtype} values. Real ones are expected.", "image")
     if len(data.shape) < 2 or 0 in data.shape:
         raise InputError(
             f"The image has shape {tuple(data.shape)}. At least one row and column are needed.",
@@ -179,6 +182,7 @@ def _checked_data(data: Any) -> Any:
 
 
 def _checked_axes(axes: str, shape: Shape) -> str:
+    check_kind(axes, str | None, "axes", "Give one letter for each, such as 'ZYX'.")
     if not axes:
         if len(shape) > 3:
             raise InputError(

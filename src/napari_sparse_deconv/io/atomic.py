@@ -15,6 +15,12 @@ ZARR_METADATA = ("zarr.json", ".zattrs", ".zgroup", ".zarray")
 _SETTLING_SECONDS = 0.5
 
 
+def as_path(path: object, field: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A file's name is expected first, not {type(path).__name__}.", field)
+    return Path(path)
+
+
 def is_zarr_folder(path: Path) -> bool:
     return any((path / name).is_file() for name in ZARR_METADATA)
 

@@ -13,7 +13,7 @@ from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.io.file_names import arranged, natural_key
 from napari_sparse_deconv.io.guards import reading
 from napari_sparse_deconv.io.png import read_png
-from napari_sparse_deconv.io.scene import Choose, Region, Scene, from_frames
+from napari_sparse_deconv.io.scene import Choose, Region, Scene, from_frames, whole
 from napari_sparse_deconv.io.stated import joined_optics, stated_names
 from napari_sparse_deconv.io.tiff import TIFF_SUFFIXES, read_tiff
 
@@ -33,7 +33,8 @@ def read_folder(folder: Path, choose: Choose) -> Scene:
     files = _files_in(folder)
     if files[0].name.lower().endswith((".ome.tif", ".ome.tiff")):
         whole_set = read_tiff(files[0], choose)
-        if whole_set.axes not in _PLANE_AXES and _is_one_set(files):
+        is_one_set = {file.resolve() for file in files} <= set(map(Path.resolve, whole_set.files))
+        if whole_set.axes not in _PLANE_AXES and is_one_set:
             return whole_set
     files, axes, outer, names = arranged(files)
     planes = _planes(files)
@@ -53,6 +54,7 @@ def read_folder(folder: Path, choose: Choose) -> Scene:
         dtype=dtype,
         read=partial(_read, [plane.read for plane in planes], outer, dtype),
         note={},
+        files=frozenset(),
     )
 
 
@@ -64,20 +66,12 @@ def _files_in(folder: Path) -> list[Path]:
     raise ValueError("the folder holds no TIFF or PNG files")
 
 
-def _is_one_set(files: Sequence[Path]) -> bool:
-    """Whether the first file's description takes in all the others."""
-    import tifffile
-
-    description = tifffile.tiffcomment(files[0]) or ""
-    return all(file.name in description for file in files[1:])
-
-
 def _planes(files: Sequence[Path]) -> list[Scene]:
     planes: list[Scene] = []
     for file in files:
         with reading(file):
             plane = (read_png if file.suffix.lower() == ".png" else read_tiff)(file, lambda _: 0)
-        planes.append(plane)
+        planes.append(plane := _without_lone_axes(plane))
         if plane.axes not in _PLANE_AXES:
             raise ValueError(f"{file.name} is a stack, not a plane. Open the files one by one")
         if plane.shape != planes[0].shape:
@@ -86,6 +80,20 @@ def _planes(files: Sequence[Path]) -> list[Scene]:
                 f"and {file.name} is {plane.shape}"
             )
     return planes
+
+
+def _without_lone_axes(plane: Scene) -> Scene:
+    """A plane may be stored as (1, y, x)."""
+    count = max(plane.axes.find("Y"), 0)
+    if math.prod(plane.shape[:count]) > 1:
+        return plane
+    shape, read = plane.shape[count:], partial(_read_first, plane.read, count)
+    piece = plane.piece[-len(shape) :]
+    return replace(plane, axes=plane.axes[count:], shape=shape, read=read, piece=piece)
+
+
+def _read_first(read: Callable[[Region], Array], count: int, region: Region) -> Array:
+    return read(whole([1] * count) + region)[(0,) * count]
 
 
 def _read(

@@ -12,7 +12,7 @@ from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.io.guards import vendor_library
 from napari_sparse_deconv.io.limits import MOST_METADATA_BYTES, check_holds, check_limit
-from napari_sparse_deconv.io.scene import Choose, Region, Scene, from_frames, read_raw
+from napari_sparse_deconv.io.scene import OTHER_AXIS, Choose, Region, Scene, from_frames, read_raw
 from napari_sparse_deconv.io.stated import stated_names, stated_optics, stated_spacing
 from napari_sparse_deconv.io.units import micrometres
 
@@ -37,8 +37,9 @@ def read_lif(path: Path, choose: Choose) -> Scene:
         if "Y" not in image.sizes:  # an xz scan
             sizes.insert(-1, ("Y", 1))
         axes, shape = "".join(axis[0] for axis, _ in sizes), tuple(size for _, size in sizes)
-        axes = axes.replace("M", "P")
-        axes = axes if "C" in axes else axes.replace("λ", "C", 1).replace("Λ", "C", 1)
+        axes = axes.replace("M", "P").replace("Q", OTHER_AXIS)  # the library's Q is time slices
+        # The steps of a sweep of the emission (λ) or the excitation (Λ) are channels.
+        axes = axes if "C" in axes else re.sub("[λΛ]", "C", axes, count=1)
         # Rows of colour images are padded and stored blue first, which the library undoes.
         read = (
             partial(_read_colours, path, number)

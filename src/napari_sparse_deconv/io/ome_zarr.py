@@ -15,17 +15,18 @@ from napari_sparse_deconv.io.atomic import ZARR_METADATA
 from napari_sparse_deconv.io.limits import MOST_METADATA_BYTES, check_limit
 from napari_sparse_deconv.io.note import NOTE_KEY, parse_note
 from napari_sparse_deconv.io.ome_xml import described
-from napari_sparse_deconv.io.scene import Choose, Region, Scene
+from napari_sparse_deconv.io.scene import OTHER_AXIS, Choose, Region, Scene
 from napari_sparse_deconv.io.stated import stated_names, stated_spacing
 from napari_sparse_deconv.io.units import micrometres
 
-_AXIS_OF_TYPE = {"time": "T", "channel": "C"}
+_AXIS_OF_WORD = {"time": "T", "channel": "C"} | {axis.lower(): axis for axis in "TCZYX"}
 
 
 def read_ome_zarr(folder: Path, choose: Choose) -> Scene:
     root = _opened(folder)
     if hasattr(root, "shape"):  # a bare array
-        axes = "Q" * (root.ndim - 2) + "YX"
+        names = getattr(root.metadata, "dimension_names", None) or [None] * root.ndim
+        axes = _letters([{"name": name} for name in root.attrs.get("_ARRAY_DIMENSIONS", names)])
         return Scene(axes, root.shape, root.dtype, partial(_read_array, folder), root.chunks)
     note, names = parse_note(root.attrs.get(NOTE_KEY)), _images_in(folder, _ome(root))
     has_positions = len(names) > 1 and "P" in str(note.get("axes"))
@@ -36,12 +37,13 @@ def read_ome_zarr(folder: Path, choose: Choose) -> Scene:
     array = _opened(folder / names[index] / finest["path"])
     listed = multiscale.get("axes") or list("tczyx"[-array.ndim :])
     listed = [{"name": axis} if isinstance(axis, str) else axis for axis in listed]
-    axes = "".join(map(_letter, listed))
+    axes = _letters(listed)
     if len(axes) != array.ndim:
         raise ValueError(f"it names {len(axes)} axes for an array of shape {array.shape}")
     facts = _from_ome_xml(folder, index)
     facts.update(spacing=_spacing(folder, multiscale, listed), note=note)
-    if labels := stated_names(c.get("label") for c in ome.get("omero", {}).get("channels", [])):
+    channels = (ome.get("omero") or {}).get("channels") or []
+    if labels := stated_names(channel.get("label") for channel in channels):
         facts.update(channel_names=labels)
     arrays = [folder / name / finest["path"] for name in names]
     if has_positions:
@@ -80,9 +82,19 @@ def _images_in(folder: Path, ome: dict[str, Any]) -> list[str]:
     raise ValueError("it describes no image, so it is unfinished or no OME-Zarr")
 
 
+def _letters(axes: list[dict[str, Any]]) -> str:
+    """Names are free. If none says y or x, the axes of space come in the order z, y, x."""
+    letters = "".join(map(_letter, axes))
+    if not set("YX") & set(letters):
+        for letter in "XY" if "Z" in letters else "XYZ":
+            letters = letter.join(letters.rsplit("Q", 1))
+    return letters
+
+
 def _letter(axis: dict[str, Any]) -> str:
-    name = axis["name"].upper()
-    return _AXIS_OF_TYPE.get(axis.get("type", ""), name if name in tuple("TCZYX") else "Q")
+    kind, name = axis.get("type") or "space", str(axis["name"]).lower()
+    unknown = "Q" if kind == "space" else OTHER_AXIS
+    return _AXIS_OF_WORD.get(kind) or _AXIS_OF_WORD.get(name, unknown)
 
 
 def _spacing(folder: Path, multiscale: Any, axes: list[dict[str, Any]]) -> dict[str, float]:
@@ -93,9 +105,9 @@ def _spacing(folder: Path, multiscale: Any, axes: list[dict[str, Any]]) -> dict[
         if "scale" in step
     ]
     stated = {
-        _letter(axis): (math.prod(scales), axis.get("unit"))
-        for axis, *scales in zip(axes, *steps, strict=True)
-        if _letter(axis) in "ZYX" and scales
+        letter: (math.prod(scales), axis.get("unit"))
+        for letter, axis, *scales in zip(_letters(axes), axes, *steps, strict=True)
+        if letter in "ZYX" and scales
     }
     if any(unit for _, unit in stated.values()):
         return stated_spacing({axis: micrometres(*length) for axis, length in stated.items()})

@@ -7,11 +7,14 @@ from typing import Literal
 
 from pydantic import Field
 
-from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.errors import InputError, check_kind, doubts_to, warn
+from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.image.settings import Settings
 from napari_sparse_deconv.image.version import __version__
+from napari_sparse_deconv.io.atomic import as_path
 from napari_sparse_deconv.io.json_file import is_json, read_json, settings_from, write_json
 from napari_sparse_deconv.io.read import is_image_path, read_image
+from napari_sparse_deconv.io.scene import MOST_LIKELY_CHANNELS
 from napari_sparse_deconv.psf.measured import Measured
 from napari_sparse_deconv.psf.model import PsfModel
 from napari_sparse_deconv.psf.table import AnyPsf
@@ -26,7 +29,7 @@ class PsfFile(Settings):
 
 def read_psf(path: str | PathLike[str]) -> PsfModel | list[PsfModel]:
     """Open a PSF file, or a picture of a PSF. Several channels give a list, with one for each."""
-    path = Path(path)
+    path = as_path(path, "psf")
     models = _from_json(path) if is_json(path) else _from_picture(path)
     return models if len(models) > 1 else models[0]
 
@@ -35,10 +38,12 @@ def write_psf(
     path: str | PathLike[str], psf: PsfModel | Sequence[PsfModel], *, overwrite: bool = False
 ) -> None:
     """Save a model, or a list with one for each channel, as JSON."""
-    path = Path(path)
+    path = as_path(path, "output")
     if is_image_path(path):
         raise InputError(f"A PSF file is JSON, so name it {path.stem}.json.", "output")
     models = tuple(psf) if isinstance(psf, Sequence) else (psf,)
+    for model in models:
+        check_kind(model, PsfModel, "psf", "Pass a model, or save a picture with write_image.")
     write_json(path, PsfFile(channels=models), overwrite)
 
 
@@ -49,9 +54,22 @@ def _from_json(path: Path) -> list[PsfModel]:
     return list(settings_from(PsfFile, values, path, "psf").channels)
 
 
+def _read_picture(path: Path) -> Image:
+    """tifffile labels a stack's planes as channels unless it is told, and a PSF takes no `axes`."""
+    doubts: list[str] = []
+    with doubts_to(doubts.append):
+        image = read_image(path)
+    if image.axes == "CYX" and image.channel_count > MOST_LIKELY_CHANNELS:
+        warn(f"The {image.channel_count} channels of {path.name} are taken as the PSF's planes.")
+        return read_image(path, axes="ZYX")
+    for doubt in doubts:
+        warn(doubt)
+    return image
+
+
 def _from_picture(path: Path) -> list[PsfModel]:
     try:
-        image = read_image(path)
+        image = _read_picture(path)
     except InputError as error:
         raise InputError(str(error), "psf") from None
     try:

@@ -1,13 +1,14 @@
 """Opening an image, whatever its format."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 from napari_sparse_deconv.image.errors import InputError, doubts_to, warn
 from napari_sparse_deconv.image.image import AXES, Image
-from napari_sparse_deconv.io.atomic import ZARR_METADATA, is_zarr_folder
+from napari_sparse_deconv.io.atomic import ZARR_METADATA, as_path, is_zarr_folder
 from napari_sparse_deconv.io.czi import read_czi
 from napari_sparse_deconv.io.deltavision import read_deltavision
 from napari_sparse_deconv.io.folder import read_folder
@@ -18,7 +19,7 @@ from napari_sparse_deconv.io.nd2 import read_nd2
 from napari_sparse_deconv.io.note import Note, as_noted
 from napari_sparse_deconv.io.ome_zarr import read_ome_zarr
 from napari_sparse_deconv.io.png import read_png
-from napari_sparse_deconv.io.scene import Choose, Reader, Scene
+from napari_sparse_deconv.io.scene import MOST_LIKELY_CHANNELS, UNNAMED_AXES, Choose, Reader, Scene
 from napari_sparse_deconv.io.tiff import TIFF_SUFFIXES, read_tiff
 
 READERS: dict[str, Reader] = {
@@ -31,7 +32,6 @@ READERS: dict[str, Reader] = {
     ".png": read_png,
     ".zarr": read_ome_zarr,
 }
-_MOST_LIKELY_CHANNELS = 8
 
 
 def read_image(
@@ -78,23 +78,21 @@ def read_image(
 
 def scene_names(path: str | PathLike[str]) -> list[str]:
     """The names of a file's separate scenes. There is at least one."""
-    path = _located(path)
-    names: list[str] = []
-
-    def choose(scenes: Sequence[str]) -> int:
-        names.extend(scenes)
-        return 0
-
-    with reading(path), doubts_to(lambda doubt: None):
-        _scene_in(path, choose)
-    return names or [stem_of(path)]
+    return _glance(path)[0] or [stem_of(Path(path))]
 
 
 def read_note(path: Path) -> Note:
     """Our note in a file that we wrote, without reading its voxels."""
-    path = _located(path)
-    with reading(path), doubts_to(lambda doubt: None):
-        return _scene_in(path, lambda scenes: 0).note
+    return _glance(path)[1].note
+
+
+def sources_of(path: Path) -> set[Path]:
+    """What is read when `path` is opened: one file or folder, or all files of an OME-TIFF set."""
+    sources = {_whole(path)}
+    if path.suffix.lower() in TIFF_SUFFIXES:
+        with suppress(InputError):  # whoever reads it will say so
+            sources |= _glance(path)[1].files
+    return {source.resolve() for source in sources}
 
 
 def is_image_path(path: Path) -> bool:
@@ -104,18 +102,35 @@ def is_image_path(path: Path) -> bool:
 
 def stem_of(path: Path) -> str:
     """The name without the ending that gives its format: `cell.1` for `cell.1.ome.tif`."""
-    path = path.parent if path.name in ZARR_METADATA else path
+    path = _whole(path)
     stem = path.stem if is_image_path(path) else path.name
     return stem[:-4] if stem.lower().endswith(".ome") else stem
 
 
 def _located(path: str | PathLike[str]) -> Path:
-    path = Path(path)
+    path = as_path(path, "image")
     with reading(path):
         if not path.exists():
             raise InputError(f"{path} does not exist. Check the path.", "image")
-    # A dialog for files cannot pick a folder, but it can pick this file in it.
+    return _whole(path)
+
+
+def _whole(path: Path) -> Path:
+    """A dialog for files cannot pick a Zarr's folder, but it can pick the metadata in it."""
     return path.parent if path.name in ZARR_METADATA else path
+
+
+def _glance(path: str | PathLike[str]) -> tuple[list[str], Scene]:
+    """The names of the scenes and the first of them, with no voxel read and no doubt raised."""
+    path = _located(path)
+    names: list[str] = []
+
+    def choose(scenes: Sequence[str]) -> int:
+        names.extend(scenes)
+        return 0
+
+    with reading(path), doubts_to(lambda doubt: None):
+        return names, _scene_in(path, choose)
 
 
 def _scene_in(path: Path, choose: Choose) -> Scene:
@@ -143,24 +158,26 @@ def _position(image: Image, position: int, path: Path) -> Image:
 
 
 def _named_axes(scene: Scene, path: Path, is_quiet: bool) -> str:
-    """Axes that the file leaves unnamed are taken as z, then time, from the inside out."""
-    spare = [axis for axis in "PCTZ" if axis not in scene.axes]
-    named, guesses = "", 0
+    """From the inside out, unnamed axes are taken as z, then time. Foreign ones are never z."""
+    spare = [axis for axis in "ZTCP" if axis not in scene.axes]
+    named, is_doubtful = "", False
     for axis in reversed(scene.axes):
         if axis not in AXES or axis in named:
-            if not spare:
+            fitting = [letter for letter in spare if letter != "Z" or axis in UNNAMED_AXES]
+            if not fitting:
                 raise ValueError(f"it has more axes, {scene.axes}, than can be restored")
-            axis, guesses = spare.pop(), guesses + 1
+            spare.remove(axis := fitting[0])
+            is_doubtful |= axis != "Z"
         named = axis + named
     sizes = dict(zip(named, scene.shape, strict=True))
     if is_quiet:
         return named
-    if guesses > (0 if "Z" in scene.axes else 1):
+    if is_doubtful:
         warn(
-            f"{path.name} does not name all the axes of its shape {scene.shape}. "
-            f"They are taken as {named}; give the axes if that is wrong."
+            f"{path.name} does not name all the axes of its shape {scene.shape} as z, time, "
+            f"channel or position. They are taken as {named}; give the axes if that is wrong."
         )
-    elif "Z" not in sizes and sizes.get("C", 1) > _MOST_LIKELY_CHANNELS:
+    elif "Z" not in sizes and sizes.get("C", 1) > MOST_LIKELY_CHANNELS:
         warn(
             f"{path.name} states {sizes['C']} channels and no z axis. "
             f"If those are planes, give the axes as {named.replace('C', 'Z')}."

@@ -7,7 +7,7 @@ from pydantic import Field, field_validator
 from napari_sparse_deconv.estimators.auto import Auto
 from napari_sparse_deconv.estimators.table import AnyMethod
 from napari_sparse_deconv.image.camera import BACKGROUND, GAIN, NOISE_SIGMA
-from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.errors import InputError, check_kind
 from napari_sparse_deconv.image.image import checked_spacing
 from napari_sparse_deconv.image.settings import Settings
 from napari_sparse_deconv.image.version import __version__
@@ -65,3 +65,7 @@ class Recipe(Settings):
                 "recipe",
             )
         return self.channels[channel if len(self.channels) > 1 else 0]
+
+
+def check_recipe(recipe: object) -> None:
+    check_kind(recipe, Recipe, "recipe", "Pass a result's recipe, or one opened with read_recipe.")

@@ -1,17 +1,17 @@
 """Recipes on disk: as JSON, or inside the results that they made."""
 
 from os import PathLike
-from pathlib import Path
 
 from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.io.atomic import as_path
 from napari_sparse_deconv.io.json_file import is_json, read_json, settings_from, write_json
 from napari_sparse_deconv.io.read import is_image_path, read_note
-from napari_sparse_deconv.io.recipe import Recipe
+from napari_sparse_deconv.io.recipe import Recipe, check_recipe
 
 
 def read_recipe(path: str | PathLike[str]) -> Recipe:
     """Open a recipe file, or recover the recipe from a result."""
-    path = Path(path)
+    path = as_path(path, "recipe")
     if is_json(path) or not is_image_path(path):
         return settings_from(Recipe, read_json(path, "recipe"), path, "recipe")
     try:
@@ -28,7 +28,8 @@ def read_recipe(path: str | PathLike[str]) -> Recipe:
 
 def write_recipe(path: str | PathLike[str], recipe: Recipe, *, overwrite: bool = False) -> None:
     """Save a recipe as JSON."""
-    path = Path(path)
+    path = as_path(path, "output")
+    check_recipe(recipe)
     if is_image_path(path):
         raise InputError(f"A recipe file is JSON, so name it {path.stem}.json.", "output")
     write_json(path, recipe, overwrite)

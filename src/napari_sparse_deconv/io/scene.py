@@ -13,6 +13,10 @@ from napari_sparse_deconv.image.optics import Optics
 Region: TypeAlias = tuple[slice, ...]  # a start and a stop along every axis
 Choose: TypeAlias = Callable[[Sequence[str]], int]  # given the scenes' names, picks one
 
+UNNAMED_AXES = "QI"
+OTHER_AXIS = "?"
+MOST_LIKELY_CHANNELS = 8
+
 
 @dataclass(frozen=True)
 class Scene:
@@ -21,13 +25,16 @@ class Scene:
     Attributes
     ----------
     axes
-        Letters that `Image` does not know stand for axes that the file leaves unnamed.
+        `UNNAMED_AXES` stand for axes that the file leaves unnamed. Any other letter that `Image`
+        does not know, or that comes twice, is an axis such as lifetime or angle.
     read
         Opens the file, reads a region and closes it. It must pickle, to reach a cluster.
     piece
         The lengths, along the last axes, of what can only be read whole.
     note
         Our own note, if we wrote the file.
+    files
+        All files of the set, if the image or its sister scenes are spread over several.
     """
 
     axes: str
@@ -39,6 +46,7 @@ class Scene:
     optics: Optics = field(default_factory=Optics)
     channel_names: tuple[str, ...] = ()
     note: dict[str, Any] = field(default_factory=dict)
+    files: frozenset[Path] = frozenset()
 
 
 Reader: TypeAlias = Callable[[Path, Choose], Scene]

@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -25,22 +26,27 @@ def read_tiff(path: Path, choose: Choose) -> Scene:
     import tifffile
 
     is_chain_whole = _walk_pages(path)
-    with tifffile.TiffFile(path) as tiff:
+    with ExitStack() as stack:
+        tiff = stack.enter_context(tifffile.TiffFile(path))
         ome = _ome_root(tiff)
+        if ome is not None and not tiff.is_mmstack and (companion := _companion(path, ome)):
+            tiff = stack.enter_context(_open_set(path, companion))
+            ome = _ome_root(tiff)
         imagej = tiff.imagej_metadata or {}
-        stack = math.prod(imagej.get(key, 1) for key in ("channels", "slices", "frames"))
-        check_limit(max(stack, claimed_planes(ome)), MOST_PLANES, "planes")
+        planes = math.prod(imagej.get(key, 1) for key in ("channels", "slices", "frames"))
+        check_limit(max(planes, claimed_planes(ome)), MOST_PLANES, "planes")
         found = [series for series in tiff.series if not series.keyframe.is_reduced]
         found = found or list(tiff.series)
         kind = found[0].kind if found else "generic"
         if kind in _PLAIN_KINDS:
-            _check_plain(tiff, is_chain_whole, max(stack, imagej.get("images", 1)))
+            _check_plain(tiff, is_chain_whole, max(planes, imagej.get("images", 1)))
 
         note = {} if ome is None else note_in(ome)
         is_alike = len({(series.shape, series.dtype) for series in found}) == 1
+        are_planes = kind in _PLAIN_KINDS and found[0].axes in ("YX", "YXS")
         if len(found) > 1 and is_alike and "P" in str(note.get("axes")):
             outer, chosen = "P", found
-        elif len(found) > 1 and is_alike and kind in _PLAIN_KINDS and found[0].ndim == 2:
+        elif len(found) > 1 and is_alike and are_planes:
             outer, chosen = "Q", found  # a stack that was saved one plane at a time
         else:
             names = [series.name or f"Series {n}" for n, series in enumerate(found)]
@@ -49,12 +55,39 @@ def read_tiff(path: Path, choose: Choose) -> Scene:
         sizes = [*zip(outer, [len(chosen)], strict=False), *_sizes(chosen[0])]
         axes, shape = "".join(axis for axis, _ in sizes), tuple(size for _, size in sizes)
         channels = math.prod(size for axis, size in sizes if axis in "CS")
-        facts = dialect_facts(tiff, channels)
+        facts = dialect_facts(tiff, chosen[0].keyframe, channels)
         if ome is not None and kind in ("ome", "mmstack"):
             stated = described(ome, found.index(chosen[0]), chosen[0].name)
             facts = stated | {"note": note} if kind == "ome" else _merged(stated, facts)
         pages = pages_of(chosen, shape)
-        return Scene(axes, shape, pages.dtype, pages.read, pages.piece, **facts)
+        return Scene(
+            axes, shape, pages.dtype, pages.read, pages.piece, files=_files(found), **facts
+        )
+
+
+def _companion(path: Path, ome: ElementTree.Element) -> Path | None:
+    """The one file that describes a set, if this file only points to it."""
+    pointer = ome.find("{*}BinaryOnly[@MetadataFile]")
+    if pointer is None:
+        return None
+    companion = path.parent / Path(pointer.attrib["MetadataFile"]).name
+    return companion if companion.is_file() else None
+
+
+def _open_set(member: Path, companion: Path) -> Any:
+    import tifffile
+
+    # Given a sister TIFF's XML, tifffile would read that sister's planes from `member`.
+    if companion.suffix.lower() in TIFF_SUFFIXES:
+        _walk_pages(companion)
+        return tifffile.TiffFile(companion)
+    check_limit(companion.stat().st_size, MOST_METADATA_BYTES, "bytes of metadata")
+    return tifffile.TiffFile(member, omexml=companion.read_text("utf-8-sig", errors="replace"))
+
+
+def _files(found: Sequence[Any]) -> frozenset[Path]:
+    pages = (page for each in found for page in (each if each.is_multifile else [each.keyframe]))
+    return frozenset(map(Path, {page.parent.filehandle.path for page in pages if page is not None}))
 
 
 def _merged(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
@@ -65,7 +98,7 @@ def _merged(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
 
 def _sizes(series: Any) -> Sequence[tuple[str, int]]:
     """The axes in our letters, each with its length."""
-    axes = series.axes
+    axes = series.axes.upper()
     if series.kind in _PLAIN_KINDS and series.keyframe.software.startswith("tifffile"):
         # Unless told otherwise, tifffile has stored three or four planes as colours.
         is_named = '"axes"' in series.keyframe.description

@@ -18,7 +18,8 @@ _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 _COARSEST_FROM_PRINT_UNITS = 10.0  # micrometres; coarser pixels per inch or cm are a page layout
 
 
-def dialect_facts(tiff: Any, channels: int) -> Facts:
+def dialect_facts(tiff: Any, page: Any, channels: int) -> Facts:
+    """`page` is the image's first, which may follow a thumbnail or another image."""
     dialects = (
         (tiff.is_lsm, _lsm),
         (tiff.is_stk, _stk),
@@ -31,12 +32,11 @@ def dialect_facts(tiff: Any, channels: int) -> Facts:
         # Vendors' fields come and go. Without them the voxels can still be restored.
         with suppress(AttributeError, LookupError, TypeError, ValueError):
             if applies:
-                return facts_of(tiff, channels)
+                return facts_of(tiff, page, channels)
     return {}
 
 
-def _plain(tiff: Any, channels: int) -> Facts:
-    page = tiff.pages.first
+def _plain(tiff: Any, page: Any, channels: int) -> Facts:
     if box := re.match(r"BoundingBox((?: +[-+.\de]+){6})", page.description):
         extents = np.diff(np.array(box[1].split(), float))[::2]
         steps = np.maximum([page.imagewidth - 1, page.imagelength - 1, len(tiff.pages) - 1], 1)
@@ -60,8 +60,8 @@ def _from_resolution(page: Any, y_unit: Any, x_unit: Any) -> dict[str, float]:
     return stated_spacing(sides)
 
 
-def _imagej(tiff: Any, channels: int) -> Facts:
-    imagej, page = tiff.imagej_metadata, tiff.pages.first
+def _imagej(tiff: Any, page: Any, channels: int) -> Facts:
+    imagej = tiff.imagej_metadata
     unit = across = imagej.get("unit")
     if unit is None or (unit == "um" and page.resolutionunit == 3):  # as ImageJ reads it
         across = _RESOLUTION_UNITS.get(page.resolutionunit)
@@ -110,7 +110,7 @@ def _imported_optics(info: dict[str, str], channels: int) -> Any:
     )
 
 
-def _lsm(tiff: Any, channels: int) -> Facts:
+def _lsm(tiff: Any, page: Any, channels: int) -> Facts:
     lsm = tiff.lsm_metadata
     scan = lsm.get("ScanInformation", {})
     objective = scan.get("Objective", "")  # such as "C-Apochromat 40x/1.20 W Korr"
@@ -137,7 +137,7 @@ def _lsm(tiff: Any, channels: int) -> Facts:
     }
 
 
-def _stk(tiff: Any, channels: int) -> Facts:
+def _stk(tiff: Any, page: Any, channels: int) -> Facts:
     stk = tiff.stk_metadata
     sides = {axis: stk.get(f"{axis}Calibration") for axis in "YX" if stk.get("SpatialCalibration")}
     steps = np.abs(stk.get("ZDistance", [0]))
@@ -148,7 +148,7 @@ def _stk(tiff: Any, channels: int) -> Facts:
     }
 
 
-def _metaseries(tiff: Any, channels: int) -> Facts:
+def _metaseries(tiff: Any, page: Any, channels: int) -> Facts:
     plane = tiff.metaseries_metadata["PlaneInfo"]
     is_calibrated = plane.get("spatial-calibration-state", True)
     sides = {axis: plane.get(f"spatial-calibration-{axis.lower()}") for axis in "YX"}
@@ -168,7 +168,7 @@ def _metaseries(tiff: Any, channels: int) -> Facts:
     }
 
 
-def _micromanager(tiff: Any, channels: int) -> Facts:
+def _micromanager(tiff: Any, page: Any, channels: int) -> Facts:
     summary = tiff.micromanager_metadata["Summary"]
     plane = tiff.pages.first.tags.valueof("MicroManagerMetadata", {})
     side = summary.get("PixelSize_um") or plane.get("PixelSizeUm")

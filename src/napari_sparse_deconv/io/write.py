@@ -6,9 +6,9 @@ from pathlib import Path
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image, as_image
-from napari_sparse_deconv.io.atomic import check_target, replacing
+from napari_sparse_deconv.io.atomic import as_path, check_target, replacing
 from napari_sparse_deconv.io.ome_zarr_writer import write_ome_zarr
-from napari_sparse_deconv.io.recipe import Recipe
+from napari_sparse_deconv.io.recipe import Recipe, check_recipe
 from napari_sparse_deconv.io.tiff_writers import write_imagej_tiff, write_ome_tiff
 
 _Writer = Callable[[Path, Image, Recipe | None], None]
@@ -31,8 +31,10 @@ def write_image(
     The file keeps the values, axes, voxel size, channel names, optics and recipe. It appears
     whole or not at all. Lazy data are read a block at a time.
     """
-    path = Path(path)
+    path = as_path(path, "output")
     write = _writer_for(path)
+    if recipe is not None:
+        check_recipe(recipe)
     with replacing(path, overwrite) as partial:
         write(partial, as_image(image), recipe)
 

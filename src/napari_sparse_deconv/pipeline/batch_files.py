@@ -9,7 +9,7 @@ from napari_sparse_deconv.image.errors import InputError, warn
 from napari_sparse_deconv.io.atomic import is_zarr_folder
 from napari_sparse_deconv.io.file_names import natural_key
 from napari_sparse_deconv.io.folder import is_plane_folder
-from napari_sparse_deconv.io.read import READERS, is_image_path, scene_names, stem_of
+from napari_sparse_deconv.io.read import READERS, is_image_path, scene_names, sources_of, stem_of
 from napari_sparse_deconv.pipeline.request import Item, recipe_in
 
 FORMATS = {"ome-tiff": ".ome.tif", "imagej": ".tif", "ome-zarr": ".ome.zarr"}
@@ -29,8 +29,7 @@ def list_items(
     """
     unwanted = {path.resolve() for path in leave_out}
     found = (path for source in sources for path in _images_in(source, unwanted))
-    files = list({path.resolve(): path for path in found}.values())
-    files = [path for path in files if not _is_result(path, folder)]
+    files = [path for path in _each_once(found) if not _is_result(path, folder)]
     if not files:
         raise InputError(
             f"There are no images in {', '.join(map(str, sources))}. "
@@ -59,6 +58,15 @@ def _images_in(source: Path, unwanted: set[Path]) -> Iterator[Path]:
         )
     for path in entries:
         if is_image_path(path) and not path.name.startswith(".") and path.resolve() not in unwanted:
+            yield path
+
+
+def _each_once(paths: Iterator[Path]) -> Iterator[Path]:
+    """Any file of an OME-TIFF set opens the whole set, so the first stands for the others."""
+    taken: set[Path] = set()
+    for path in paths:
+        if path.resolve() not in taken:
+            taken |= sources_of(path)
             yield path
 
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.errors import InputError, check_kind
 from napari_sparse_deconv.image.image import Image, SpacingLike, as_image
-from napari_sparse_deconv.io.recipe import ChannelRecipe, Origin, Recipe
+from napari_sparse_deconv.io.recipe import ChannelRecipe, Origin, Recipe, check_recipe
 from napari_sparse_deconv.pipeline.memory import parse_memory
 from napari_sparse_deconv.psf.kernel import psf_for_channel
 from napari_sparse_deconv.psf.model import PsfModel
@@ -42,7 +42,10 @@ def plan(
     A recipe's voxel size serves only where the image has none, and so does a PSF that was
     filled in from another image's file.
     """
-    recipe = recipe or Recipe()
+    check_recipe(recipe := recipe or Recipe())
+    check_kind(
+        scheduler, str | None, "scheduler", "Give its address, such as tcp://127.0.0.1:8786."
+    )
     whole = as_image(image, axes=axes)
     origin: Origin = "given" if spacing is not None or not whole.spacing else "file"
     whole = as_image(as_image(whole, {**recipe.spacing, **whole.spacing}), spacing)

@@ -11,7 +11,8 @@ from napari_sparse_deconv.estimators.method import Searching
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.io.atomic import move_into_place
-from napari_sparse_deconv.io.read import read_image
+from napari_sparse_deconv.io.outputs import protect_inputs
+from napari_sparse_deconv.io.read import read_image, sources_of
 from napari_sparse_deconv.io.recipe import Recipe
 from napari_sparse_deconv.io.recipe_file import read_recipe
 from napari_sparse_deconv.io.tile_store import TileStore
@@ -75,26 +76,26 @@ def restore_file(item: Item, request: Request) -> Generator[Step | Searching, No
     """Restore a file into another. If this is cut short, the same call goes on from there."""
     yield Searching("Reading")
     maps = uncertainty_paths(item.output) if request.uncertainty else []
-    for output in (item.output, *maps):
-        _protect_inputs(output, (item.source, *request.inputs))
+    protect_inputs([item.output, *maps], [item.source, *request.inputs])
     job = request.plan(read_image(item.source, axes=request.axes, scene=item.scene))
     fingerprint = _fingerprint(item, request, job)
-    if not request.redo and (found := recipe_in(item.output)) and found.fingerprint == fingerprint:
+    found = None if request.redo else _finished(item.output, fingerprint)
+    due = [item.output, *maps] if not found else [p for p in maps if not _finished(p, fingerprint)]
+    for output in due:
+        check_output(output, request.overwrite)
+    if maps and due and is_tiled(job):
+        raise InputError(
+            "Error bars need a whole volume in memory, and this one has to be tiled. "
+            "Allow more memory, crop the image, or do without them.",
+            "memory",
+        )
+    if found:
         written = Written(found)
     else:
-        for output in (item.output, *maps):
-            check_output(output, request.overwrite)
-        if maps and is_tiled(job):
-            raise InputError(
-                "Error bars need a whole volume in memory, and this one has to be tiled. "
-                "Allow more memory, crop the image, or do without them.",
-                "memory",
-            )
         written = yield from _restore(job, item.output, fingerprint, request.overwrite)
-    if maps and (written.paths or not all(map(Path.exists, maps))):
-        # Maps that lie beside a finished result are what an interrupted run left.
-        are_ours = all(recipe_in(path) for path in maps if path.exists())
-        overwrite = request.overwrite or are_ours
+    if maps and due:
+        # Those that are not due were left by an interrupted run of this very request.
+        overwrite = request.overwrite or any(path not in due for path in maps)
         yield from writing_uncertainty(job, written.recipe, item.output, overwrite=overwrite)
         written = replace(written, paths=(*written.paths, *maps))
     return written
@@ -107,16 +108,17 @@ def recipe_in(path: Path) -> Recipe | None:
     return None
 
 
-def work_folder(output: Path) -> Path:
-    """Where the finished parts of an output wait for the rest."""
-    return output.with_name(f".{output.name[-50:]}.{_digest(output.name)[:6]}.parts")
+def _finished(output: Path, fingerprint: str) -> Recipe | None:
+    """The output's recipe, if it was made from this input with these settings."""
+    found = recipe_in(output)
+    return found if found and found.fingerprint == fingerprint else None
 
 
 def _restore(
     job: Job, output: Path, fingerprint: str, overwrite: bool
 ) -> Generator[Step | Searching, None, Written]:
     # Each request has its own store, so that a mistyped rerun does not cost a night's tiles.
-    folder = work_folder(output)
+    folder = output.with_name(f".{output.name[-50:]}.{_digest(output.name)[:6]}.parts")
     store = TileStore(folder / fingerprint)
     try:
         for event in run(job, store):
@@ -139,25 +141,10 @@ def _restore(
             folder.rmdir()
 
 
-def _protect_inputs(output: Path, inputs: tuple[Path, ...]) -> None:
-    """Refuse an output that is an input under any name, holds one, or lies inside one."""
-
-    def is_within(path: Path, other: Path) -> bool:
-        with suppress(OSError):
-            places = (path.resolve(), *path.resolve().parents) if other.is_dir() else (path,)
-            return any(place.exists() and place.samefile(other) for place in places)
-        return False
-
-    for path in inputs:
-        if is_within(path, output):
-            raise InputError(f"{output} is an input, which is never overwritten.", "output")
-        if is_within(output, path):
-            raise InputError(f"{output} lies inside the input {path}. Put it elsewhere.", "output")
-
-
 def _fingerprint(item: Item, request: Request, job: Job) -> str:
     """Changes with the input or the settings, but not with the memory or the machines used."""
-    files = filter(Path.is_file, item.source.rglob("*")) if item.source.is_dir() else [item.source]
+    paths = (path for source in sources_of(item.source) for path in (source, *source.rglob("*")))
+    files = filter(Path.is_file, paths)
     stamps = sorted((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files)
     choice = (item.scene, request.channel, job.image.axes, job.image.shape)
     return _digest(f"{stamps} {choice} {job.recipe.model_dump_json()}")

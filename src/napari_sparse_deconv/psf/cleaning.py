@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from napari_sparse_deconv.image.camera import block_means
 from napari_sparse_deconv.image.errors import InputError, warn
-from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.image.image import Array, Shape
 
 _BRIGHT = 0.05  # of the peak
 
@@ -39,11 +39,23 @@ def cleaned(picture: Array) -> Array:
 
 
 def _out_of_fft_order(kernel: Array) -> Array:
+    """Noise, or an odd size, can put the peak beside the corner, or in the opposite one."""
+    peak = tuple(map(int, np.unravel_index(kernel.argmax(), kernel.shape)))
     middle = tuple(size // 2 for size in kernel.shape)
-    if kernel.argmax() != 0 or kernel[middle] == kernel.max():
+    is_in_corner = all(at in (0, size - 1) for at, size in zip(peak, kernel.shape, strict=True))
+    axes = [axis for axis in range(3) if is_in_corner or _wraps_around(kernel, peak, axis)]
+    if not axes or kernel[middle] == kernel.max():
         return kernel
     warn("The PSF's peak was in the corner (FFT order). It has been centred.")
-    return np.fft.fftshift(kernel)
+    return np.roll(kernel, [middle[axis] - peak[axis] for axis in axes], axes)
+
+
+def _wraps_around(kernel: Array, peak: Shape, axis: int) -> bool:
+    """Whether the spot runs off one end of this axis and goes on at the other."""
+    line = kernel[tuple(slice(None) if n == axis else at for n, at in enumerate(peak))]
+    above_middle = line - line[len(line) // 2]
+    is_near_end = abs(peak[axis] - len(line) // 2) > len(line) / 4
+    return is_near_end and bool(min(above_middle[[0, -1]]) > 0.25 * above_middle.max())
 
 
 def _pedestal(kernel: Array) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_sparse_deconv.image.errors import InputError, warn
+from napari_sparse_deconv.image.errors import InputError, check_kind, warn
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image
 from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.psf.born_wolf import BornWolf
@@ -54,6 +54,9 @@ def psf_for_channel(psf: Any, image: Image, channel: int = 0) -> PsfModel:
         psf = psf[channel if len(psf) > 1 else 0]
     if psf is None:
         return _from_optics(image.optics, channel)
+    if not hasattr(psf, "shape") and not hasattr(psf, "__array__"):
+        remedy = "Pass a model such as BornWolf(...), an array, or a file opened with read_psf."
+        check_kind(psf, PsfModel | list | tuple, "psf", remedy)
     return psf if isinstance(psf, PsfModel) else Measured.from_image(psf)
 
 

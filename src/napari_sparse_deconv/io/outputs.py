@@ -1,0 +1,40 @@
+"""Checks on outputs, made before any work is spent on them."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.io.atomic import check_target, is_zarr_folder
+from napari_sparse_deconv.io.read import is_image_path, sources_of
+
+
+def check_outputs(
+    outputs: Sequence[Path | None], inputs: Sequence[Path | None], overwrite: bool
+) -> None:
+    """Refuse an output that is an input, is named twice, or cannot be written."""
+    named = [path for path in outputs if path]
+    protect_inputs(named, [path for path in inputs if path])
+    for output in named:
+        if sum(other.resolve() == output.resolve() for other in named) > 1:
+            raise InputError(f"{output} is named for two outputs. Give each its own.", "output")
+        check_target(output, overwrite)
+
+
+def protect_inputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+    """Refuse an output that is an input under any name, holds one, or would become part of one."""
+    for source in (source for path in inputs for source in sources_of(path)):
+        for output in outputs:
+            if _is_within(source, output):
+                raise InputError(f"{output} is an input, which is never overwritten.", "output")
+            if _is_within(output, source) and (is_image_path(output) or is_zarr_folder(source)):
+                raise InputError(
+                    f"{output} lies inside the input {source}. Put it elsewhere.", "output"
+                )
+
+
+def _is_within(path: Path, other: Path) -> bool:
+    with suppress(OSError):
+        places = (path.resolve(), *path.resolve().parents) if other.is_dir() else (path,)
+        return any(place.exists() and place.samefile(other) for place in places)
+    return False
