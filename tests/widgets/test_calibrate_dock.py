@@ -72,6 +72,23 @@ def test_beads_are_judged_edited_saved_and_used(viewer, open_dock, press_run, qt
     assert dock.status.value.startswith("Stopped")
 
 
+def test_a_fit_is_laid_out_at_once_and_outlives_its_beads(viewer, open_dock, press_run):
+    dock = open_dock("Calibrate PSF")
+    beads = viewer.add_image(counts(light(CORNERS, shape=(64, 64))), scale=SPACING[1:])
+    assert dock.model.current_choice == "Gaussian mixture (gm)"
+    with_room = []
+    dock.runner.ended.connect(lambda _: with_room.append(dock.profiles.native.height()))
+    press_run(dock)
+    assert with_room == [dock.profiles.canvas.height()]
+
+    viewer.layers.remove(beads)
+    dock.use_button.native.click()
+    deconvolve = DeconvolveDock.of(viewer)
+    specimen = viewer.add_image(beads.data, scale=SPACING[1:])
+    assert deconvolve.source.layer is specimen
+    assert deconvolve.job().recipe.channels[0].psf == dock.fits[0].psf
+
+
 def test_real_beads_to_a_restored_image_by_clicks(real_data, viewer, open_dock, press_run):
     dock = open_dock("Calibrate PSF")
     dock.source.open(real_data / "beads_confocal_4.tif")

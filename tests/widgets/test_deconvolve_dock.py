@@ -5,7 +5,7 @@ from scipy import ndimage
 import napari_sparse_deconv as nsd
 from napari_sparse_deconv.image.settings import settings_of
 from napari_sparse_deconv.widgets.demo import start_demo
-from napari_sparse_deconv.widgets.psf_input import FROM_LAYER
+from napari_sparse_deconv.widgets.psf_choice import FROM_LAYER
 
 LENS = {"na": 1.2, "wavelength_nm": 455, "immersion_index": 1.333}
 
@@ -138,6 +138,35 @@ def test_a_multiscale_layer_is_restored_at_full_resolution(dock, viewer, press_r
     np.testing.assert_allclose(
         viewer.layers[-1].data_to_world((5, 9)), source.data_to_world((5, 9))
     )
+
+
+def test_a_result_is_on_show_alone_and_its_report_goes_with_it(dock, viewer, press_run):
+    viewer.layers.clear()
+    both = np.stack([spots((24, 24))] * 2)
+    raw = viewer.add_image(both, axis_labels=tuple("cyx"), scale=(1, 0.1, 0.1), blending="additive")
+    dock.channel.value = 1
+    dock.overrides.fill({"iterations": 3})
+    viewer.dims.set_point(0, 0)
+    press_run(dock)
+    assert viewer.dims.point[0] == 1
+    press_run(dock)
+    assert [layer.visible for layer in viewer.layers] == [False, False, True]
+
+    dock.overrides.fill({"iterations": "many"})
+    press_run(dock)
+    assert not dock.status.value
+    viewer.layers.remove(raw)
+    assert dock.plot.canvas is not None
+    viewer.layers.clear()
+    assert (dock.plot.canvas, dock.doubts.value, dock.source.found) == (None, "", None)
+
+
+def test_one_files_confocal_psf_does_not_pass_to_the_next(dock, tmp_path):
+    for modality, model in (("confocal", nsd.Confocal), (None, nsd.BornWolf)):
+        path = tmp_path / f"{modality}.ome.tif"
+        nsd.write_image(path, nsd.Image(spots(), optics=nsd.Optics(na=1.2, modality=modality)))
+        dock.source.open(path)
+        assert dock.psf.kind.value == model.title
 
 
 def test_the_real_nucleus_comes_closer_to_its_confocal_twin(

@@ -15,7 +15,7 @@ import napari_sparse_deconv as nsd
 from napari_sparse_deconv.widgets.compare import OFF, SIDE_BY_SIDE, WIPE
 from napari_sparse_deconv.widgets.deconvolve import DeconvolveDock
 from napari_sparse_deconv.widgets.layers import layer_data, recipe_of
-from napari_sparse_deconv.widgets.psf_input import FROM_FILE
+from napari_sparse_deconv.widgets.psf_choice import FROM_FILE
 from napari_sparse_deconv.widgets.region import BOX, MIDDLE
 
 SIDES = {"Z": 0.3, "Y": 0.1, "X": 0.1}

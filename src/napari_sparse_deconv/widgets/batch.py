@@ -20,7 +20,7 @@ from napari_sparse_deconv.pipeline.memory import parse_memory
 from napari_sparse_deconv.pipeline.request import Item, Request
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.widgets.deconvolve import DeconvolveDock
-from napari_sparse_deconv.widgets.dock import Dock
+from napari_sparse_deconv.widgets.dock import Dock, in_plain_words
 from napari_sparse_deconv.widgets.forms import DOUBT_COLOUR, ERROR_COLOUR, Field, Fold, Sentence
 from napari_sparse_deconv.widgets.worker import Outcome, Task
 
@@ -168,7 +168,8 @@ class BatchDock(Dock):
             try:
                 return DeconvolveDock.of(self.viewer).recipe(), ()
             except InputError as error:
-                raise InputError(f"In the dock Deconvolve: {error}", "settings") from None
+                message = f"In the dock Deconvolve: {in_plain_words(error)}"
+                raise InputError(message, "settings") from None
         if (path := _chosen(self.recipe)) is None:
             raise InputError("Choose a recipe that was saved in Deconvolve.", "recipe")
         return read_recipe(path), (path,)

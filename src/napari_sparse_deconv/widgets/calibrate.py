@@ -1,16 +1,13 @@
 """The dock "Calibrate PSF"."""
 
 import time
-from collections.abc import Generator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
 import napari
-from magicgui.widgets import CheckBox, ComboBox, Select
+from magicgui.widgets import ComboBox
 from napari.layers import Image as ImageLayer
 
-from napari_sparse_deconv.calibration.calibrate import calibration_steps
 from napari_sparse_deconv.calibration.channel_fit import ChannelFit
 from napari_sparse_deconv.calibration.results import ChannelCalibrations
 from napari_sparse_deconv.calibration.settings import (
@@ -19,15 +16,16 @@ from napari_sparse_deconv.calibration.settings import (
     CameraSettings,
 )
 from napari_sparse_deconv.calibration.summary import summarise_calibration
+from napari_sparse_deconv.calibration.watching import Picks, Progress, compared, progress_of
 from napari_sparse_deconv.image.errors import InputError
-from napari_sparse_deconv.image.image import Image, as_image
 from napari_sparse_deconv.io.psf_file import write_psf
 from napari_sparse_deconv.io.read import is_image_path
 from napari_sparse_deconv.io.write import write_image
 from napari_sparse_deconv.plots import calibration as plots
 from napari_sparse_deconv.plots.calibration_report import write_report
 from napari_sparse_deconv.psf.kernel import optical_settings
-from napari_sparse_deconv.widgets.calibrate_layers import CalibrationLayers, Picks
+from napari_sparse_deconv.widgets.calibrate_layers import CalibrationLayers
+from napari_sparse_deconv.widgets.calibrate_stacks import BeadStacks
 from napari_sparse_deconv.widgets.canvas import Plot
 from napari_sparse_deconv.widgets.deconvolve import DeconvolveDock
 from napari_sparse_deconv.widgets.dock import Dock
@@ -38,11 +36,10 @@ from napari_sparse_deconv.widgets.forms import (
     SettingsForm,
     button,
     column,
-    listen,
     row,
 )
 from napari_sparse_deconv.widgets.image_input import ImageInput
-from napari_sparse_deconv.widgets.layers import Overlay, image_of, is_aid, origin_of
+from napari_sparse_deconv.widgets.layers import Overlay, origin_of
 from napari_sparse_deconv.widgets.save_dialog import ask_to_save
 from napari_sparse_deconv.widgets.worker import Outcome, Task
 
@@ -65,36 +62,6 @@ _MODELS = {
 _FILES = {".json": "PSF file", ".tif": "Picture for other tools", ".html": "Report"}
 
 
-@dataclass(frozen=True)
-class _Progress:
-    """The fit of each channel that has one; the last may be unfinished."""
-
-    activity: str
-    fits: tuple[ChannelFit, ...]
-
-
-def _progress_of(
-    channels: Sequence[Sequence[Image]], settings: CalibrationSettings, picks: Sequence[Picks]
-) -> Generator[_Progress, None, None]:
-    done: tuple[ChannelFit, ...] = ()
-    for index, (stacks, own) in enumerate(zip(channels, picks, strict=True)):
-        name, fits = f"Channel {index}: " * (len(channels) > 1), done
-        try:
-            for step in calibration_steps(stacks, settings, own.add, own.drop):
-                fits = fits if isinstance(step, str) else (*done, step)
-                yield _Progress(name + (step if isinstance(step, str) else step.activity), fits)
-        except InputError as error:
-            raise InputError(f"{name}{error}", error.field) from None
-        done = fits
-        yield from _compared(done, -1)
-
-
-def _compared(fits: tuple[ChannelFit, ...], channel: int) -> Generator[_Progress, None, None]:
-    """Work out, off the main thread, what the plots of one channel need."""
-    _ = fits[channel].average, fits[channel].fwhm
-    yield _Progress("Comparing the model with the beads", fits)
-
-
 class CalibrateDock(Dock):
     title: ClassVar[str] = "Calibrate PSF"
 
@@ -108,12 +75,11 @@ class CalibrateDock(Dock):
         self.layers = CalibrationLayers(self.viewer)
 
         self.source = ImageInput(self.viewer, "Beads")
-        self.more = Select(choices=self._other_layers, name="more")
-        self.more.max_height = 90
-        self.all_channels = CheckBox(value=True, text="", name="all_channels")
-        self.forms = {key: SettingsForm(CalibrationSettings, only) for key, only in _FORMS.items()}
+        self.stacks = BeadStacks(self.viewer, self.source)
+        self.forms = {
+            key: SettingsForm(CalibrationSettings, only, _MODELS) for key, only in _FORMS.items()
+        }
         self.model = self.forms["main"].fields["model"].editor
-        self.model.choices = [(_MODELS[name], name) for name in self.model.choices]
         for name, hint in {"bead_diameter_um": "no correction", "second_shrink": "none"}.items():
             self._editor(name).native.setPlaceholderText(hint)
         self.channel = ComboBox(choices=self._channels, name="shown_channel")
@@ -143,18 +109,11 @@ class CalibrateDock(Dock):
             self.summary,
             self.toggle_button,
         )
-        more = Field("more", "More stacks", self.more, "Further bead layers to fit together.")
-        every = Field(
-            "all_channels",
-            "Every channel",
-            self.all_channels,
-            "Calibrate each channel of the beads' file, not only the chosen layer.",
-        )
         self.body.extend(
             [
                 self.source,
                 self.forms["main"],
-                Fold("Voxel size, axes and more stacks", self.source.details, more, every),
+                Fold("Voxel size, axes and more stacks", self.source.details, self.stacks),
                 Fold("Box and kernels", self.forms["fit"], self.forms["grid"]),
                 Fold("Optics and camera", self.forms["microscope"]),
                 self.controls,
@@ -166,8 +125,6 @@ class CalibrateDock(Dock):
             ]
         )
         self._results.native.setHidden(True)
-        for event in ("inserted", "removed", "renamed"):
-            listen(getattr(self.viewer.layers.events, event), self._refresh_layers)
         self.source.choice.changed.connect(self._follow_image)
         self.model.changed.connect(self._follow_model)
         self.channel.changed.connect(self._follow_channel)
@@ -181,12 +138,7 @@ class CalibrateDock(Dock):
         return CalibrationSettings(**values)
 
     def task(self) -> Task:
-        settings, first = self.settings(), self.source.layer
-        sources = [first, *(layer for layer in self.more.value if layer is not first)]
-        stacks = [self._channels_of(layer) for layer in sources]
-        if len({len(channels) for channels in stacks}) > 1:
-            raise InputError("The stacks do not all have the same channels.", "more")
-        overlays = [list(channel) for channel in zip(*stacks, strict=True)]
+        settings, sources, overlays = self.settings(), self.stacks.layers, self.stacks.overlays()
         images = [[overlay.image for overlay in channel] for channel in overlays]
         voxels = [image.voxel_size() for image in images[0]]
         if self._is_same_field(sources, overlays, voxels):
@@ -196,9 +148,9 @@ class CalibrateDock(Dock):
         self._sources, self._overlays, self.fits = sources, overlays, ()
         picks = [Picks(p.add[:], p.drop[:]) for p in self._picks]
         self._clear()
-        return lambda: _progress_of(images, settings, picks)
+        return lambda: progress_of(images, settings, picks)
 
-    def show_progress(self, item: _Progress) -> None:
+    def show_progress(self, item: Progress) -> None:
         self.status.say(f"{item.activity}…")
         if (
             not item.fits
@@ -235,19 +187,14 @@ class CalibrateDock(Dock):
             self._keep_edits()
             at = self._shown_channel
             fits = (*self.fits[:at], self.fits[at].select(index), *self.fits[at + 1 :])
-            self.start(lambda: _compared(fits, at))
+            self.start(lambda: compared(fits, at))
 
     def hand_over(self) -> None:
         def use() -> None:
             psfs = self._every_channel().psf
             deconvolve = DeconvolveDock.of(self.viewer)
             deconvolve.psf.use(psfs if len(psfs) > 1 else psfs[0])
-            if deconvolve.source.choice.value in (*self._sources, self._model_layer()):
-                others = [layer for layer in self._other_layers() if layer[1] not in self._sources]
-                if others:
-                    deconvolve.source.choice.value = others[-1][1]
-                else:
-                    deconvolve.source.hold_place_with(self._sources[0])
+            deconvolve.source.move_on_from(self._sources)
             deconvolve.to_front()
 
         self.attempt(use, keep=True)
@@ -322,45 +269,13 @@ class CalibrateDock(Dock):
             and voxels == [overlay.image.voxel_size() for overlay in self._overlays[0]]
         )
 
-    def _channels_of(self, layer: ImageLayer) -> list[Overlay]:
-        """Each channel of a layer or, where its file opened as a layer for each, of the file."""
-        first, origin, layers = self.source.image(), origin_of(layer), [layer]
-        if self.all_channels.value and origin and origin.channel is not None:
-            siblings = {
-                its.channel: other
-                for other in self.source.choice.choices
-                if (its := origin_of(other)) and its.channel is not None
-                if (its.path, its.scene) == (origin.path, origin.scene)
-            } | {origin.channel: layer}
-            layers = [siblings[channel] for channel in sorted(siblings)]
-        overlays = []
-        for each in layers:
-            own = image_of(each)
-            own = as_image(own, axes=first.axes if len(own.shape) == len(first.shape) else None)
-            typed = first.spacing if self.source.has_typed_spacing else {}
-            whole = as_image(own, {**first.spacing, **own.spacing, **typed})
-            overlays += [Overlay.of(each, whole, index) for index in range(whole.channel_count)]
-        return overlays
-
-    def _other_layers(self, _: object = None) -> list[tuple[str, ImageLayer]]:
-        left_out = (self.source.choice.value, self._model_layer())
-        layers = (layer for layer in self.viewer.layers if isinstance(layer, ImageLayer))
-        return [(each.name, each) for each in layers if not is_aid(each) and each not in left_out]
-
-    def _model_layer(self) -> ImageLayer | None:
-        return self.layers.model and self.layers.model.layer
-
     def _channels(self, _: object) -> list[int]:
         return list(range(max(len(self.fits), 1)))
 
     def _editor(self, name: str) -> Any:
         return next(form.fields[name].editor for form in self.forms.values() if name in form.fields)
 
-    def _refresh_layers(self) -> None:
-        self.more.reset_choices()
-
     def _follow_image(self) -> None:
-        self._refresh_layers()
         stated = optical_settings(self.source.found.optics) if self.source.found else {}
         for name in _OPTICS:
             hint = f"from the file: {stated[name]:g}" if name in stated else "for theory only"

@@ -1,7 +1,7 @@
-"""The layers of a calibration, and the user's edits to its beads."""
+"""The layers of a calibration, and the user's edits to them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import napari
@@ -15,26 +15,8 @@ from napari_sparse_deconv.calibration.results import Bead
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array
 from napari_sparse_deconv.plots.calibration import REGION_COLOURS
 from napari_sparse_deconv.plots.style import GREEN, ORANGE
-from napari_sparse_deconv.widgets.layers import LiveLayer, Overlay, describe
+from napari_sparse_deconv.widgets.layers import LiveLayer, Overlay, as_aid, describe, slide_to
 from napari_sparse_deconv.widgets.point_layers import from_coordinates, placed_over, to_coordinates
-
-
-@dataclass
-class Picks:
-    """The beads of one channel that the user wants in, and out."""
-
-    add: list[Bead] = field(default_factory=list)
-    drop: list[Bead] = field(default_factory=list)
-
-    def choose(self, bead: Bead, is_wanted: bool, fwhm: Sequence[float]) -> None:
-        """The latest word on a bead replaces earlier ones."""
-
-        def is_other(pick: Bead) -> bool:
-            apart = np.abs(np.subtract(pick.position, bead.position)) / fwhm
-            return pick.stack != bead.stack or bool(apart[-2:].max() > 1.5)
-
-        self.add, self.drop = (list(filter(is_other, picks)) for picks in (self.add, self.drop))
-        (self.add if is_wanted else self.drop).append(bead)
 
 
 @dataclass(frozen=True)
@@ -86,7 +68,7 @@ class CalibrationLayers:
         overlay = self._over_bead(np.array(volume.shape) // 2)
         if self.model is None:
             settings = overlay.settings | {"colormap": "magma", "blending": "translucent"}
-            settings |= {"gamma": 0.5, "metadata": describe(psf)}
+            settings = as_aid(settings | {"gamma": 0.5, "metadata": describe(psf)})
             self.model = LiveLayer(self._viewer, "Calibrated PSF", **settings)
         self.model.show(_arranged(overlay, volume), (0, float(volume.max())))
 
@@ -116,8 +98,7 @@ class CalibrationLayers:
         self._others = [deviance, regions]
         shown, at = self._typical_bead()
         self._viewer.layers.selection.active = shown.layer
-        world = shown.layer.data_to_world(shown.layer.data[at])
-        self._viewer.dims.set_point(range(-len(world), 0), world)
+        slide_to(self._viewer, shown.layer, shown.layer.data[at])
 
     def edits(self) -> list[tuple[Bead, bool]]:
         """The beads that the user has added or deleted, and whether each is wanted."""

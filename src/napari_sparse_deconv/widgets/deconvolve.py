@@ -1,18 +1,19 @@
 """The dock "Deconvolve"."""
 
-import math
 import time
 from collections.abc import Generator
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
+from weakref import WeakKeyDictionary
 
 import napari
 import numpy as np
 from magicgui.widgets import ComboBox
+from napari.layers import Image as ImageLayer
 
 from napari_sparse_deconv.estimators.method import Method
-from napari_sparse_deconv.image.image import CHANNEL_AXES, Image
+from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.image.settings import settings_of
 from napari_sparse_deconv.io.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.pipeline.job import Job, plan
@@ -23,9 +24,9 @@ from napari_sparse_deconv.plots.convergence import ConvergencePlot
 from napari_sparse_deconv.psf.kernel import psf_for_channel
 from napari_sparse_deconv.widgets.canvas import Plot
 from napari_sparse_deconv.widgets.dock import Dock
-from napari_sparse_deconv.widgets.forms import Field, Fold, Sentence, SettingsForm
+from napari_sparse_deconv.widgets.forms import Field, Fold, Sentence, SettingsForm, listen
 from napari_sparse_deconv.widgets.image_input import ImageInput
-from napari_sparse_deconv.widgets.layers import METADATA_KEY, LiveLayer, Overlay, origin_of
+from napari_sparse_deconv.widgets.layers import METADATA_KEY, LiveLayer, Overlay
 from napari_sparse_deconv.widgets.method_input import MethodInput
 from napari_sparse_deconv.widgets.preview import PreviewPanel
 from napari_sparse_deconv.widgets.psf_input import PsfInput
@@ -73,6 +74,8 @@ class DeconvolveDock(Dock):
         self._loaded: Recipe | None = None  # holds what the form cannot, until the form changes
         self._latest: tuple[LiveLayer, Target] | None = None
         self._running: _Running | None = None
+        self._sources: WeakKeyDictionary[ImageLayer, ImageLayer] = WeakKeyDictionary()  # of results
+        listen(self.viewer.layers.events.removed, self._forget_deleted)
         self.source.changed.connect(self._follow_image)
         self.channel.changed.connect(self._follow_image)
         self.psf.changed.connect(self.preview.follow_settings)
@@ -110,7 +113,7 @@ class DeconvolveDock(Dock):
 
     def use_recipe(self, recipe: Recipe) -> None:
         """Show a recipe. Its voxel size serves only where the image has none."""
-        entries = self.psf.of_own_channel(recipe.channels, self._channel_count())
+        entries = self.psf.of_own_channel(recipe.channels, self.source.channel_count)
         if models := [entry.psf for entry in entries if entry.psf is not None]:
             self.psf.fill(models)
         for axis, side in recipe.spacing.items():
@@ -145,9 +148,7 @@ class DeconvolveDock(Dock):
             self.stop()
         if (step := item.step) is None or step is running.shown:
             return
-        running.shown = step
-        running.layer.show(running.overlay.arrange(item.data), item.limits)
-        self.sparse.show_step(step, running.overlay, running.target.source)
+        self._show_step(running, item, step)
         self.show_fraction(step.fraction())
         if len(item.history) > 1 and time.monotonic() > running.plot_due:
             running.plot_due = time.monotonic() + _SECONDS_BETWEEN_PLOTS
@@ -158,8 +159,7 @@ class DeconvolveDock(Dock):
         if running is None or outcome.last is None or (step := outcome.last.step) is None:
             self.status.say("Stopped before the first iteration.")
             return
-        running.layer.show(running.overlay.arrange(outcome.last.data), outcome.last.limits)
-        self.sparse.show_step(step, running.overlay, running.target.source)
+        self._show_step(running, outcome.last, step)
         if len(outcome.last.history) > 1:
             self._draw(outcome.last)
         self.status.say(f"{'Stopped' if outcome.stopped else 'Done'}. {summarise(step.recipe)}")
@@ -167,7 +167,7 @@ class DeconvolveDock(Dock):
             return
         layer.metadata[METADATA_KEY]["recipe"] = step.recipe
         if layer.blending == "additive":  # or raw and restored would be summed on screen
-            running.target.source.visible = False
+            self._hide_others_of(running.target.source, layer)
         self.result.offer(
             Finished(
                 running.target, running.run, step.recipe, outcome.last.data, outcome.stopped, layer
@@ -194,6 +194,31 @@ class DeconvolveDock(Dock):
                 yield report
 
         return reports
+
+    def _show_step(self, running: "_Running", progress: Progress, step: Step) -> None:
+        is_first, running.shown = running.shown is None, step
+        running.layer.show(running.overlay.arrange(progress.data), progress.limits)
+        if is_first:
+            running.layer.slide_into_view()
+        self.sparse.show_step(step, running.overlay, running.target.source)
+
+    def _hide_others_of(self, source: ImageLayer, result: ImageLayer) -> None:
+        """Of a raw image and its results, leave only this one on show."""
+        self._sources[result] = source
+        for layer in (source, *(r for r, its in self._sources.items() if its is source)):
+            layer.visible = layer is result
+
+    def _forget_deleted(self) -> None:
+        """What is said of a run goes with the last of its two layers."""
+        if self._latest is None or self.runner.is_running:
+            return
+        layer, target = self._latest
+        if layer.was_deleted and target.source not in self.viewer.layers:
+            self._latest = None
+            self.sparse.forget()
+            self.plot.erase()
+            self.status.say("")
+            self.doubts.say("")
 
     def _let_go(self, _: Outcome) -> None:
         self._running = None  # and with it the solver's memory
@@ -237,16 +262,8 @@ class DeconvolveDock(Dock):
     def _channel(self) -> int | None:
         return None if self.channel.value == _ALL_CHANNELS else self.channel.value
 
-    def _channel_count(self) -> int:
-        image, axes = self.source.found, self.source.axes.value.strip().upper()
-        if image is None or len(axes) != len(image.shape):
-            return 1
-        return math.prod(
-            n for axis, n in zip(axes, image.shape, strict=True) if axis in CHANNEL_AXES
-        )
-
     def _channels(self, _: object) -> list[tuple[str, int]]:
-        count = self._channel_count()
+        count = self.source.channel_count
         return [("All", _ALL_CHANNELS), *((str(n), n) for n in range(count if count > 1 else 0))]
 
     def _follow_form(self) -> None:
@@ -257,10 +274,7 @@ class DeconvolveDock(Dock):
     def _follow_image(self) -> None:
         self.channel.reset_choices()
         self._channel_field.native.setHidden(len(self.channel.choices) == 1)
-        if (image := self.source.found) is not None:
-            origin = origin_of(self.source.layer)
-            self.psf.file_channel = origin.channel if origin else None
-            self.psf.suggest(image.optics, self._channel() or 0, self._channel_count())
+        self.psf.follow(self.source, self._channel() or 0)
         self.preview.follow_image()
 
 

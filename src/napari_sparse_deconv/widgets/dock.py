@@ -109,6 +109,7 @@ class Dock(Container):
         raise NotImplementedError
 
     def run(self) -> None:
+        self.status.say("")  # or the last run's "Done" would stand beside this one's error
         self.attempt(lambda: self.start(self.task()))
 
     def start(self, task: Task) -> None:
@@ -159,11 +160,11 @@ class Dock(Container):
             logging.getLogger(__name__).error("The run failed", exc_info=error)
             self.fault.say(f"The run failed unexpectedly: {error!r}. Please report this.")
         elif field := next((f for f in self._fields() if self._is_for(f, error)), None):
-            field.fault.say(str(error).replace(f" [{field.name}]", ""))  # its name in Python
+            field.fault.say(in_plain_words(error))
             if reveal:
                 self._reveal(field)
         else:
-            self.fault.say(str(error))
+            self.fault.say(in_plain_words(error))
 
     def on_close(self) -> None:
         """The dock or its viewer is going away."""
@@ -217,9 +218,7 @@ class Dock(Container):
         for fold in folds_around(field, self.body) or ():
             fold.unfold()
         self.to_front()
-        # Only once the folds have been laid out is it known where the field is.
-        for _ in range(_DEEPEST_LAYOUT):
-            QApplication.sendPostedEvents(None, QEvent.Type.LayoutRequest)
+        _lay_out()  # only then is it known where the field is
         self._scroll.ensureWidgetVisible(field.native)
 
     def _set_running(self, running: bool) -> None:
@@ -234,6 +233,18 @@ class Dock(Container):
             self.show_outcome(outcome)
         else:
             self.show_error(outcome.error)
+        _lay_out()
+
+
+def in_plain_words(error: InputError) -> str:
+    """Without the setting's name in Python."""
+    return str(error).replace(f" [{error.field}]", "")
+
+
+def _lay_out() -> None:
+    """Qt passes a new size up by one container for each redraw, and squeezes the rest meanwhile."""
+    for _ in range(_DEEPEST_LAYOUT):
+        QApplication.sendPostedEvents(None, QEvent.Type.LayoutRequest)
 
 
 def _was_hidden(frame: QWidget) -> bool:

@@ -14,7 +14,7 @@ from napari_sparse_deconv.plots.style import ORANGE
 from napari_sparse_deconv.widgets.dock import Dock
 from napari_sparse_deconv.widgets.forms import Fold, SettingsForm, button
 from napari_sparse_deconv.widgets.image_input import ImageInput
-from napari_sparse_deconv.widgets.layers import Overlay, origin_of
+from napari_sparse_deconv.widgets.layers import Overlay, slide_to
 from napari_sparse_deconv.widgets.point_layers import placed_over, to_coordinates
 from napari_sparse_deconv.widgets.psf_input import PsfInput
 from napari_sparse_deconv.widgets.save_dialog import ask_to_save
@@ -90,8 +90,7 @@ class FindSourcesDock(Dock):
         self.show_progress(self.sources)
         text = f"{'Stopped' if outcome.stopped else 'Done'}. {len(self.sources)} sources."
         if len(self.sources) and self.points is not None:
-            brightest = self.points.data_to_world(self.points.data[0])
-            self.viewer.dims.set_point(range(-len(brightest), 0), brightest)
+            slide_to(self.viewer, self.points, self.points.data[0])
             errors = 1000 * np.median(self.sources.position_errors, axis=0)
             each = (f"{a} {e:.1f}" for a, e in zip("zyx"[-len(errors) :], errors, strict=True))
             text += f" Median standard error: {', '.join(each)} nm."
@@ -104,10 +103,7 @@ class FindSourcesDock(Dock):
         self.status.say(f"Saved {len(self.sources)} sources to {path.name}.")
 
     def _follow_image(self) -> None:
-        if (image := self.source.found) is not None:
-            origin = origin_of(self.source.layer)
-            self.psf.file_channel = origin.channel if origin else None
-            self.psf.suggest(image.optics, 0, image.channel_count)
+        self.psf.follow(self.source)
 
     def _ask_to_save(self) -> None:
         if chosen := ask_to_save(self, "sources.csv", {".csv": "CSV"}):

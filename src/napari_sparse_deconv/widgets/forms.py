@@ -151,10 +151,15 @@ class SettingsForm(Container):
     """A field for each setting of a class.
 
     Numbers are typed as text: a spin box cannot be left blank for "estimate it", and it rounds
-    small values to zero.
+    small values to zero. `titles` are shown in place of the choices that they name.
     """
 
-    def __init__(self, settings: type[Settings], only: Iterable[str] | None = None) -> None:
+    def __init__(
+        self,
+        settings: type[Settings],
+        only: Iterable[str] | None = None,
+        titles: Mapping[str, str] | None = None,
+    ) -> None:
         wanted = None if only is None else set(only)
         self._class = settings
         self._settings = {
@@ -163,7 +168,7 @@ class SettingsForm(Container):
             if wanted is None or setting.name in wanted
         }
         self.fields = {
-            name: Field(name, setting.title, _editor(setting), setting.description)
+            name: Field(name, setting.title, _editor(setting, titles or {}), setting.description)
             for name, setting in self._settings.items()
         }
         super().__init__(widgets=list(self.fields.values()), labels=False)
@@ -213,9 +218,10 @@ def text_of(value: Any) -> Any:
     return "" if value is None else str(value).removesuffix(".0")
 
 
-def _editor(setting: Setting) -> Widget:
+def _editor(setting: Setting, titles: Mapping[str, str]) -> Widget:
     if setting.choices:
-        return ComboBox(choices=setting.choices, value=setting.default, name=setting.name)
+        choices = [(titles.get(choice, choice), choice) for choice in setting.choices]
+        return ComboBox(choices=choices, value=setting.default, name=setting.name)
     if setting.kind is bool:
         return CheckBox(value=setting.default, name=setting.name)
     editor = LineEdit(value=text_of(setting.default), name=setting.name)

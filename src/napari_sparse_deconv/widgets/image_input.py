@@ -1,6 +1,8 @@
 """Choosing the image to work on, and saying what its file does not."""
 
+import math
 import weakref
+from collections.abc import Sequence
 from pathlib import Path
 
 import napari
@@ -11,7 +13,7 @@ from napari.utils.events import Event
 from qtpy.QtWidgets import QFileDialog, QSizePolicy
 
 from napari_sparse_deconv.image.errors import InputError, doubts_to
-from napari_sparse_deconv.image.image import SPATIAL_AXES, Image, as_image
+from napari_sparse_deconv.image.image import CHANNEL_AXES, SPATIAL_AXES, Image, as_image
 from napari_sparse_deconv.io.read import read_image, scene_names, stem_of
 from napari_sparse_deconv.widgets.forms import (
     DOUBT_COLOUR,
@@ -42,10 +44,13 @@ class LayerChoice(ComboBox):
         super().__init__(choices=choices, name=name)
         self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         for event in ("inserted", "removed", "renamed"):
-            listen(getattr(viewer.layers.events, event), self._refresh)
+            listen(getattr(viewer.layers.events, event), self.reset_choices)
 
-    def _refresh(self) -> None:
-        self.reset_choices()
+    def reset_choices(self, *_: object) -> None:
+        before = self.value
+        super().reset_choices()
+        if before is not None and self.value is None:  # magicgui is silent when the last one goes
+            self.changed.emit(None)
 
 
 class ImageInput(SharedInput):
@@ -119,6 +124,15 @@ class ImageInput(SharedInput):
     def has_typed_spacing(self) -> bool:
         return any(self._typed_side(axis) is not None for axis in SPATIAL_AXES)
 
+    @property
+    def channel_count(self) -> int:
+        """By the axes that the form shows, which may be half typed."""
+        image, axes = self.found, self.axes.value.strip().upper()
+        if image is None or len(axes) != len(image.shape):
+            return 1
+        sizes = zip(axes, image.shape, strict=True)
+        return math.prod(size for axis, size in sizes if axis in CHANNEL_AXES)
+
     def image(self) -> Image:
         """The chosen layer, with the axes and voxel size that the form shows."""
         image = as_image(image_of(self.layer), axes=self.axes.value.strip())
@@ -146,9 +160,14 @@ class ImageInput(SharedInput):
         self.scene.value = scene
         self._scene_field.native.setHidden(not has_scenes)
 
-    def hold_place_with(self, layer: ImageLayer) -> None:
-        """Choose this layer, but only until an image is opened."""
-        self.choice.value = self._stand_in = layer
+    def move_on_from(self, layers: Sequence[ImageLayer]) -> None:
+        """If one of these is chosen, choose the newest other image, or else the next one opened."""
+        if self.choice.value not in layers:
+            return
+        if others := [layer for layer in self.choice.choices if layer not in layers]:
+            self.choice.value = others[-1]
+        else:
+            self._stand_in = self.choice.value
 
     def copy_from(self, other: "ImageInput") -> None:
         self.choice.reset_choices()

@@ -14,7 +14,7 @@ from napari.layers import Layer
 from napari.utils.transforms import CompositeAffine
 
 from napari_sparse_deconv.image.errors import InputError
-from napari_sparse_deconv.image.image import AXES, CHANNEL_AXES, SPATIAL_AXES, Image, Index
+from napari_sparse_deconv.image.image import AXES, CHANNEL_AXES, SPATIAL_AXES, Array, Image, Index
 from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.io.read import read_image
 from napari_sparse_deconv.io.recipe import Recipe
@@ -103,7 +103,8 @@ def origin_of(layer: ImageLayer) -> FileOrigin | None:
 
 def as_aid(settings: dict[str, Any]) -> dict[str, Any]:
     """The settings of a layer that is only there to be looked at, so no dock offers it."""
-    return settings | {"metadata": {METADATA_KEY: {"aid": True}}}
+    known = settings.get("metadata", {}).get(METADATA_KEY, {})
+    return settings | {"metadata": {METADATA_KEY: known | {"aid": True}}}
 
 
 def is_aid(layer: Layer) -> bool:
@@ -157,6 +158,11 @@ def as_sliceable(data: Any) -> Any:
     return dask.array.from_array(
         data, name=False, meta=np.empty((0,) * len(data.shape), data.dtype)
     )
+
+
+def slide_to(viewer: napari.Viewer, layer: Layer, point: Array) -> None:
+    """Show the slice that holds a point of the layer."""
+    viewer.dims.set_point(range(-layer.ndim, 0), layer.data_to_world(point))
 
 
 def slider_position(viewer: napari.Viewer, layer: ImageLayer) -> int:
@@ -256,6 +262,16 @@ class LiveLayer:
             if not np.allclose(self.layer.contrast_limits, self._limits, rtol=1e-4, atol=0):
                 return
         self.set_limits(limits)
+
+    def slide_into_view(self) -> None:
+        """Move each slider that stands beside the layer, as on another channel, to its middle."""
+        assert self.layer is not None
+        dims, extent = self._viewer.dims, self.layer.extent
+        axes = range(dims.ndim - self.layer.ndim, dims.ndim)
+        for axis, low, high, step in zip(axes, *extent.world, extent.step, strict=True):
+            is_beside = abs(dims.point[axis] - (low + high) / 2) >= (high - low + step) / 2
+            if is_beside and axis in dims.not_displayed:
+                dims.set_point(axis, low + step * round((high - low) / step / 2))
 
     def set_limits(self, limits: Limits) -> None:
         assert self.layer is not None

@@ -1,9 +1,8 @@
 """Choosing the PSF."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,29 +10,27 @@ import napari
 from magicgui.widgets import CheckBox, ComboBox, Container, FileEdit
 from napari.layers import Image as ImageLayer
 
-from napari_sparse_deconv.image.errors import InputError, doubts_to, warn
+from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.image.optics import Optics
-from napari_sparse_deconv.io.psf_file import read_psf
 from napari_sparse_deconv.psf.born_wolf import BornWolf
 from napari_sparse_deconv.psf.confocal import Confocal
-from napari_sparse_deconv.psf.gaussian import Gaussian
-from napari_sparse_deconv.psf.gibson_lanni import GibsonLanni
 from napari_sparse_deconv.psf.kernel import model_for, optical_settings, psf_for_channel
 from napari_sparse_deconv.psf.model import PsfModel
 from napari_sparse_deconv.widgets.forms import Field, Sentence, SettingsForm, row, text_of
-from napari_sparse_deconv.widgets.image_input import LayerChoice
-from napari_sparse_deconv.widgets.layers import image_of
+from napari_sparse_deconv.widgets.image_input import ImageInput, LayerChoice
+from napari_sparse_deconv.widgets.layers import origin_of
+from napari_sparse_deconv.widgets.psf_choice import (
+    FROM_FILE,
+    FROM_LAYER,
+    HANDED_OVER,
+    MODELS,
+    Choice,
+)
 from napari_sparse_deconv.widgets.shared import SharedInput
 
 Item = TypeVar("Item")
 
-FROM_LAYER, FROM_FILE, HANDED_OVER = "Measured, from a layer", "From a file", "Calibrated"
-# Each choice's form, and what builds the model from the form's values.
-_MODELS: dict[str, tuple[Any, Callable[..., Any]]] = {
-    **{model.title: (model, model) for model in (BornWolf, GibsonLanni, Confocal, Gaussian)},
-    "Gaussian from the optics": (BornWolf, lambda **optics: _gaussian_like(BornWolf(**optics))),
-}
 _TOOLTIP = (
     "The point spread function: how your microscope blurs a single point. Born-Wolf suits "
     "widefield; Gibson-Lanni widefield deep in a medium unlike the immersion. One measured from "
@@ -41,22 +38,8 @@ _TOOLTIP = (
 )
 
 
-@dataclass(frozen=True)
-class _Choice:
-    """What the form shows."""
-
-    kind: str = BornWolf.title
-    typed: dict[str, Any] = field(default_factory=dict)
-    layer: ImageLayer | None = None
-    path: Path = Path()
-    handed_over: Any = None
-
-
 class PsfInput(SharedInput):
-    """A model with its settings, a layer, a file, or a PSF that another dock handed over.
-
-    `file_channel` is the channel of its file that the image is, where each has its own layer.
-    """
+    """A model with its settings, a layer, a file, or a PSF that another dock handed over."""
 
     def __init__(self, viewer: napari.Viewer) -> None:
         self._handed_over: Any = None
@@ -74,7 +57,7 @@ class PsfInput(SharedInput):
             row(self.separate, self.channel),
             "Tick this, then pick each channel in turn and fill in its PSF.",
         )
-        self.forms = {title: SettingsForm(model) for title, (model, _) in _MODELS.items()}
+        self.forms = {title: SettingsForm(model) for title, (model, _) in MODELS.items()}
         self._pages: dict[str, Container] = {
             **self.forms,
             FROM_LAYER: Field("psf_layer", "PSF layer", self.layer, "A picture of one bead."),
@@ -88,11 +71,11 @@ class PsfInput(SharedInput):
         )
         self.margins = (0, 0, 0, 0)
         self._viewer = viewer
-        self.file_channel: int | None = None
+        self._file_channel: int | None = None  # of the image, where each has its own layer
         self._optics, self._suggested_channel = Optics(), 0
-        self._choices: dict[int, _Choice] = {}  # of each channel, while they are separate
+        self._choices: dict[int, Choice] = {}  # of each channel, while they are separate
         self._shown, self._shown_channel = self.kind.value, 0
-        self._recalled: _Choice | None = None
+        self._recalled: Choice | None = None
         self.kind.changed.connect(self._show_page, priority=1)
         self.separate.changed.connect(self._separate_channels, priority=1)
         self.channel.changed.connect(self._show_channel, priority=1)
@@ -104,26 +87,30 @@ class PsfInput(SharedInput):
 
     @property
     def is_blank(self) -> bool:
-        choice = self._choice()
-        return not self._choices and choice.kind in self.forms and not self._is_filled(choice)
+        return not self._choices and self._choice().is_blank
 
     @property
     def path(self) -> Path | None:
         """The file, if that is where every channel's PSF comes from."""
         return self.file.value if self.kind.value == FROM_FILE and not self._choices else None
 
-    def suggest(self, optics: Optics, channel: int = 0, channel_count: int | None = None) -> None:
+    def follow(self, source: ImageInput, channel: int = 0) -> None:
         """Fill in what an image's file states, and take back what the previous one did.
 
         Other fields keep what the user typed.
         """
+        if source.found is None:
+            return
+        optics, origin = source.found.optics, origin_of(source.layer)
+        self._file_channel = origin.channel if origin else None
         with self.changing():
-            if channel_count is not None:
-                self._offer_channels(channel_count)
+            self._offer_channels(source.channel_count)
             before, stated = self._stated(), optical_settings(optics, channel)
             if stated and self._recalled == self._choice():
-                self._show(_Choice())
-            is_new_kind = optics.modality and optics.modality != self._optics.modality
+                self._show(Choice())
+            is_new_kind = optics.modality != self._optics.modality and (
+                optics.modality or self.kind.value == model_for(self._optics).title
+            )
             self._optics, self._suggested_channel = optics, channel
             if self._choices:
                 self.channel.value = min(channel, self._channel_count - 1)
@@ -149,10 +136,10 @@ class PsfInput(SharedInput):
             self.separate.value = False
             models = self.of_own_channel(models, self._channel_count)
             if all(model == models[0] for model in models):
-                self._show(_choice_for(models[0]))
+                self._show(Choice.of(models[0]))
             elif len(models) == self._channel_count:
                 self.separate.value = True
-                self._choices = dict(enumerate(map(_choice_for, models)))
+                self._choices = dict(enumerate(map(Choice.of, models)))
                 self._show(self._choices[self._shown_channel])
             else:
                 self.use(list(models))
@@ -160,7 +147,7 @@ class PsfInput(SharedInput):
     def recall(self, model: PsfModel) -> None:
         """Show the PSF of an earlier launch, unless a file or the user has said anything."""
         if self.is_blank and not self._stated():
-            self._show(_choice_for(model))
+            self._show(Choice.of(model))
             self._recalled = self._choice()
             self._explain()
 
@@ -171,7 +158,7 @@ class PsfInput(SharedInput):
         """
         choices = self._choices | {self._shown_channel: self._choice()}
         if len(choices) == 1 or len(choices) != image.channel_count:
-            psf = self._build(choices[self._shown_channel], image, self._stated())
+            psf = choices[self._shown_channel].build(self.forms, image, self._stated())
             return (
                 self.of_own_channel(psf, image.channel_count)
                 if isinstance(psf, list | tuple)
@@ -180,7 +167,7 @@ class PsfInput(SharedInput):
         psfs = []
         for number in range(image.channel_count) if channel is None else [channel]:
             try:
-                psf = self._build(choices[number], image, {})
+                psf = choices[number].build(self.forms, image, {})
             except InputError:
                 self.channel.value = number
                 raise
@@ -189,8 +176,8 @@ class PsfInput(SharedInput):
 
     def of_own_channel(self, each: Sequence[Item], channel_count: int) -> Sequence[Item]:
         """Of one item for each of a file's channels, that of the layer, if it holds only one."""
-        if channel_count == 1 and self.file_channel is not None and self.file_channel < len(each):
-            return [each[self.file_channel]]
+        if channel_count == 1 and self._file_channel is not None and self._file_channel < len(each):
+            return [each[self._file_channel]]
         return each
 
     def is_from_file(self, image: Image) -> bool:
@@ -199,50 +186,28 @@ class PsfInput(SharedInput):
             return False
         with suppress(InputError):
             own = [psf_for_channel(None, image, number) for number in range(image.channel_count)]
-            return self._build(self._choice(), image, self._stated()) == own
+            return self._choice().build(self.forms, image, self._stated()) == own
         return False
 
     def copy_from(self, other: "PsfInput") -> None:
         self._offer_channels(other._channel_count)
         self.separate.value, self.channel.value = other.separate.value, other.channel.value
         self._optics, self._suggested_channel = other._optics, other._suggested_channel
-        self._choices, self.file_channel = dict(other._choices), other.file_channel
+        self._choices, self._file_channel = dict(other._choices), other._file_channel
         self._recalled = other._recalled
         self._show(other._choice())
         self._explain()
 
-    def _build(self, choice: _Choice, image: Image, suggested: dict[str, Any]) -> Any:
-        if choice.kind == HANDED_OVER:
-            return choice.handed_over
-        if choice.kind == FROM_LAYER:
-            if choice.layer is None:
-                raise InputError("There is no layer to take the PSF from.", "psf_layer")
-            return image_of(choice.layer)
-        if choice.kind == FROM_FILE:
-            return _from_file(choice.path)
-        values = self.forms[choice.kind].values(choice.typed)
-        untouched = {name for name in values if values[name] == suggested.get(name)}
-        models = []
-        for channel in range(image.channel_count):
-            stated = optical_settings(image.optics, channel)
-            own = {name: stated[name] for name in untouched & stated.keys()}
-            models.append(_MODELS[choice.kind][1](**{**values, **own}))
-        return models
-
     def _stated(self) -> dict[str, Any]:
         return optical_settings(self._optics, self._suggested_channel)
 
-    def _is_filled(self, choice: _Choice) -> bool:
-        fields = _MODELS[choice.kind][0].model_fields
-        return any(text for name, text in choice.typed.items() if fields[name].is_required())
-
-    def _choice(self) -> _Choice:
+    def _choice(self) -> Choice:
         kind = self.kind.value
         typed = self.forms[kind].typed() if kind in self.forms else {}
         layer = self.layer.value if kind == FROM_LAYER else None
-        return _Choice(kind, typed, layer, self.file.value, self._handed_over)
+        return Choice(kind, typed, layer, self.file.value, self._handed_over)
 
-    def _show(self, choice: _Choice) -> None:
+    def _show(self, choice: Choice) -> None:
         self._handed_over = choice.handed_over
         self.kind.reset_choices()
         self.kind.value, self.file.value = choice.kind, choice.path
@@ -254,7 +219,7 @@ class PsfInput(SharedInput):
 
     def _kinds(self, _: object) -> list[str]:
         handed_over = [] if self._handed_over is None else [HANDED_OVER]
-        return [*_MODELS, FROM_LAYER, FROM_FILE, *handed_over]
+        return [*MODELS, FROM_LAYER, FROM_FILE, *handed_over]
 
     def _channels(self, _: object) -> list[tuple[str, int]]:
         return [(f"Channel {number}", number) for number in range(self._channel_count)]
@@ -311,33 +276,3 @@ class PsfInput(SharedInput):
             self.note.say("Filled in from the file.")
         else:
             self.note.say(f"From the file: {', '.join(own.values())}.")
-
-
-def _gaussian_like(lens: BornWolf) -> Gaussian:
-    return Gaussian.from_optics(lens.na, lens.wavelength_nm, lens.immersion_index)
-
-
-def _choice_for(model: PsfModel) -> _Choice:
-    if model.title in _MODELS:
-        return _Choice(model.title, {name: text_of(value) for name, value in model})
-    return _Choice(HANDED_OVER, handed_over=model)
-
-
-def _from_file(path: Path) -> Any:
-    if not path.name:
-        raise InputError("Choose the file that holds the PSF.", "psf_file")
-    try:
-        psf, doubts = _read(path, path.stat().st_mtime_ns if path.exists() else 0)
-    except (InputError, OSError) as error:
-        raise InputError(str(error), "psf_file") from None
-    for doubt in doubts:
-        warn(doubt)
-    return psf
-
-
-@lru_cache(maxsize=4)
-def _read(path: Path, modified: int) -> tuple[Any, list[str]]:
-    """The preview asks for the PSF at every change."""
-    doubts: list[str] = []
-    with doubts_to(doubts.append):
-        return read_psf(path), doubts

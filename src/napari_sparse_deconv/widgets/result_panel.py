@@ -194,6 +194,7 @@ class ResultPanel(Container):
         self._iterates = LiveLayer(viewer, "Iterates", **settings)
         self._iterates.show(overlay.arrange(iterates.stack), tuple(finished.layer.contrast_limits))
         viewer.dims.set_point(viewer.dims.ndim - len(overlay.axes), len(iterates.numbers) - 1)
+        self._iterates.slide_into_view()
         self._name_iterate()
 
     def _name_iterate(self) -> None:

@@ -11,7 +11,6 @@ import numpy as np
 from magicgui.widgets import CheckBox, Container
 from napari.layers import Layer, Points
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QFileDialog
 
 from napari_sparse_deconv.estimators.method import Curve, Method
 from napari_sparse_deconv.image.errors import InputError
@@ -22,8 +21,9 @@ from napari_sparse_deconv.plots.criterion import criterion_plot, point_nearest
 from napari_sparse_deconv.plots.style import ORANGE
 from napari_sparse_deconv.widgets.canvas import Plot
 from napari_sparse_deconv.widgets.forms import ERROR_COLOUR, Field, Sentence, button, row
-from napari_sparse_deconv.widgets.layers import Overlay
+from napari_sparse_deconv.widgets.layers import Overlay, slide_to
 from napari_sparse_deconv.widgets.point_layers import placed_over
+from napari_sparse_deconv.widgets.save_dialog import ask_to_save
 
 _SECONDS_BETWEEN_PLOTS = 0.7
 _POINT_SIZE = 5  # voxels
@@ -113,9 +113,8 @@ class SparsePanel(Container):
             border_width=0.15,
             **placed_over(overlay),
         )
-        if len(table) and "Z" in overlay.axes:  # the plane on show may hold none of them
-            axis = overlay.axes.index("Z") - len(overlay.axes)
-            self._viewer.dims.set_point(axis, layer.data_to_world(places[0].round())[axis])
+        if len(table):  # the plane on show may hold none of them
+            slide_to(self._viewer, layer, places[0].round())
         return layer
 
     def save_points(self, path: Path, *, overwrite: bool = False) -> None:
@@ -129,11 +128,8 @@ class SparsePanel(Container):
             self.note.say(f"{len(table):,} points were saved to {path}.")
 
     def _ask_for_path(self) -> None:
-        title = "Save the points"
-        if text := QFileDialog.getSaveFileName(self.native, title, "points.csv", "CSV (*.csv)")[0]:
-            # The dialog has asked before replacing only the name that was typed.
-            is_whole = text.lower().endswith(".csv")
-            self.save_points(Path(text if is_whole else f"{text}.csv"), overwrite=is_whole)
+        if chosen := ask_to_save(self, "points.csv", {".csv": "CSV"}):
+            self.save_points(chosen[0], overwrite=chosen[1])
 
     def _table(self) -> NonZeros | None:
         self.note.say("")

@@ -18,7 +18,7 @@ from napari_sparse_deconv.posterior.auto import AutoPosterior
 from napari_sparse_deconv.posterior.table import MODELS
 from napari_sparse_deconv.widgets.canvas import Plot
 from napari_sparse_deconv.widgets.deconvolve import DeconvolveDock
-from napari_sparse_deconv.widgets.dock import Dock
+from napari_sparse_deconv.widgets.dock import Dock, in_plain_words
 from napari_sparse_deconv.widgets.forms import (
     Field,
     Fold,
@@ -81,7 +81,7 @@ class UncertaintyDock(Dock):
             job, self._overlay = deconvolve.job(), deconvolve.overlay()
         except InputError as error:
             deconvolve.show_error(error)
-            raise InputError(f"In the dock {deconvolve.title}: {error}") from None
+            raise InputError(f"In the dock {deconvolve.title}: {in_plain_words(error)}") from None
         self._mean, self._std = self._layer("mean"), self._layer("std", colormap="inferno")
         self._shown: Posterior | None = None
         self._offer(None)
@@ -92,10 +92,12 @@ class UncertaintyDock(Dock):
         if self._mean.was_deleted and self._std.was_deleted:
             self.stop()
         if item.posterior is not None and item.posterior is not self._shown:
-            self._shown = item.posterior
+            is_first, self._shown = self._shown is None, item.posterior
             self._mean.show(self._overlay.arrange(item.posterior.mean))
             self._std.show(self._overlay.arrange(item.posterior.std))
             self.show_fraction(item.fraction)
+            if is_first:
+                self._mean.slide_into_view()
 
     def show_outcome(self, outcome: Outcome) -> None:
         if outcome.last is None or (posterior := outcome.last.posterior) is None:
@@ -182,7 +184,8 @@ class UncertaintyDock(Dock):
         self._plot_traces()
 
     def _layer(self, what: str, overlay: Overlay | None = None, **look: Any) -> LiveLayer:
-        settings = (overlay or self._overlay).settings | look
+        # A channel's layer is additive, and maps that are summed on screen mean nothing.
+        settings = (overlay or self._overlay).settings | {"blending": "translucent"} | look
         return LiveLayer(self.viewer, f"{self._stem} {what}", **settings)
 
     def _add(

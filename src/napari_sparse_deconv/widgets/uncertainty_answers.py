@@ -7,7 +7,7 @@ from pathlib import Path
 import napari
 from magicgui.widgets import CheckBox, Container, Table
 from napari.layers import Labels, Shapes
-from qtpy.QtWidgets import QFileDialog, QSizePolicy, QStyledItemDelegate
+from qtpy.QtWidgets import QSizePolicy, QStyledItemDelegate
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array
@@ -19,6 +19,7 @@ from napari_sparse_deconv.widgets.canvas import Plot
 from napari_sparse_deconv.widgets.forms import DOUBT_COLOUR, Field, Sentence, button, listen, row
 from napari_sparse_deconv.widgets.image_input import LayerChoice
 from napari_sparse_deconv.widgets.layers import placement
+from napari_sparse_deconv.widgets.save_dialog import ask_to_save
 from napari_sparse_deconv.widgets.uncertainty_drawing import Drawing
 from napari_sparse_deconv.widgets.worker import Outcome, Runner
 
@@ -150,11 +151,11 @@ class TotalsPanel(_Panel):
         self.caveat.say("")
         self.measure_button.enabled, self.save_button.enabled = True, False
 
-    def save(self, path: Path) -> None:
+    def save(self, path: Path, overwrite: bool = False) -> None:
         posterior = self._measured.posterior
         shared = (self._measured.level, len(posterior.samples), posterior.converged)
         lines = ((*vars(total).values(), *shared) for total in self.rows)
-        write_csv(path, _CSV_HEADER, lines, overwrite=True)  # the dialog has asked
+        write_csv(path, _CSV_HEADER, lines, overwrite=overwrite)
 
     def _measure(self) -> None:
         finding = self._ask()
@@ -191,8 +192,8 @@ class TotalsPanel(_Panel):
         self.caveat.say(" ".join(text for text, applies in caveats.items() if applies))
 
     def _ask_for_file(self) -> None:
-        if path := QFileDialog.getSaveFileName(self.native, "Save", "totals.csv", "CSV (*.csv)")[0]:
-            self.attempt(lambda: self.save(Path(path)))
+        if chosen := ask_to_save(self, "totals.csv", {".csv": "CSV"}):
+            self.attempt(lambda: self.save(*chosen))
 
 
 def _totals(finding: Finding, regions: Iterable[Array]) -> Generator[list[RegionTotal], None, None]:
