@@ -35,6 +35,7 @@ class Plot(Container):
             self.canvas.mpl_connect("button_press_event", on_click)
         self._restyle()
         self.native.layout().addWidget(self.canvas)
+        self.canvas.show()  # Qt would wait for the next event, and leave it no room until then
 
     def redraw(self) -> None:
         """Show changes that were made to the figure."""
