@@ -144,11 +144,15 @@ def localisation(count=50, photons=40_000):
 def real():
     """The real stacks, with nothing given but the voxel size."""
     for name, (spacing, listed) in REAL.items():
-        fit = nsd.calibrate(tifffile.imread(DATA / f"{name}.tif"), spacing=spacing)
+        stack = tifffile.imread(DATA / f"{name}.tif")
+        fit = nsd.calibrate(stack, spacing=spacing)
+        found = nsd.localize(stack, fit.psf, spacing=spacing).intensities
+        bright = np.count_nonzero(found > 0.02 * found.max())
         off = ", ".join(f"{ratio - 1:+.0%}" for ratio in np.divide(fit.fwhm, listed))
         print(
             f"{name}: {len(fit.beads)} beads used, {len(fit.rejected)} left out, "
-            f"{len(fit.psf.weights)} kernels, FWHM {np.round(fit.fwhm, 3)} ({off})"
+            f"{len(fit.psf.weights)} kernels, FWHM {np.round(fit.fwhm, 3)} ({off}); "
+            f"localize finds {bright} bright and {len(found) - bright} faint sources"
         )
 
 

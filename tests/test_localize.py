@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from scipy import spatial
+from scipy import ndimage, spatial
 
 import napari_sparse_deconv as nsd
 from bead_fields import CORNERS, FWHM, SIGMAS, SPACING, counts, light
@@ -77,6 +77,18 @@ def test_haze_that_the_psf_lacks_is_no_source_but_a_dim_spot_in_it_is():
     sources = nsd.localize(stack, PSF, spacing=SPACING)
     assert len(sources) == 5
     assert np.abs(matched(sources, positions)[1]).max() < 0.1
+
+
+def test_spots_are_found_in_the_uneven_glow_of_a_cell():
+    rng, shape = np.random.default_rng(0), (15, 96, 96)
+    texture = ndimage.gaussian_filter(rng.normal(size=shape), 8)
+    positions = [(rng.uniform(4, 10), 12 + 24 * y, 12 + 24 * x) for y, x in np.ndindex(4, 4)]
+    mean = 30 * np.exp(0.5 * texture / texture.std()) + light(positions, 4000, shape)
+    sources = nsd.localize(counts(mean), PSF, spacing=SPACING)
+    nearest, errors = matched(sources, positions)
+    assert len(sources) == 16
+    assert np.abs(errors / FWHM).max() < 0.2
+    assert np.median(sources.intensities[nearest]) == pytest.approx(8000, rel=0.1)
 
 
 def test_frames_channels_given_starts_and_a_picture_as_the_psf():

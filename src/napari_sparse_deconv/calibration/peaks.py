@@ -15,6 +15,8 @@ _DIAGONAL = math.sqrt(0.5)
 # z, y, x and the two diagonals of the plane, along which a pair of beads may lie as well.
 DIRECTIONS = np.array([*np.eye(3), (0, _DIAGONAL, _DIAGONAL), (0, _DIAGONAL, -_DIAGONAL)])
 _SURROUNDINGS = 6  # FWHM across, over which the background is averaged
+_CLOSE_SURROUNDINGS = 1.5
+_CLUTTER_REACH = 3.5  # in FWHM
 _MOST_PEAKS = 50_000
 
 
@@ -24,6 +26,7 @@ class Peaks:
 
     positions: Array
     heights: Array  # photons above the surroundings, after smoothing
+    contrast: Array  # the same for every voxel
     smoothed: Array
     blur: Array  # the smoothing's sigma along each axis
 
@@ -34,17 +37,25 @@ def significance_needed(voxels: int) -> float:
 
 
 def find_peaks(
-    photons: Array, fwhm: Array, level: Array | None = None, share: float = 0.6
+    photons: Array,
+    fwhm: Array,
+    level: Array | None = None,
+    share: float = 0.6,
+    closely: bool = False,
 ) -> Peaks:
     """Smooth by `share` of the spots' own width, and keep the maxima that noise cannot explain.
 
-    `level` is the variance of each voxel, where that is not the image itself.
+    `level` is the variance of each voxel, where that is not the image itself. Looking `closely`
+    finds spots on an uneven background, but misses the faintest on a flat one.
     """
     blur = np.where(np.array(photons.shape) > 1, share * fwhm / FWHM_PER_SIGMA, 0)
     smoothed = ndimage.gaussian_filter(photons, blur, truncate=3)
-    window = [1, *(2 * math.ceil(_SURROUNDINGS * width / 2) + 1 for width in fwhm[1:])]
+    surroundings = _CLOSE_SURROUNDINGS if closely else _SURROUNDINGS
+    window = [1, *(2 * math.ceil(surroundings * width / 2) + 1 for width in fwhm[1:])]
     contrast = ndimage.uniform_filter(smoothed, window)
     np.subtract(smoothed, contrast, out=contrast)
+    if closely:  # once more takes away the background's curvature too
+        contrast -= ndimage.uniform_filter(contrast, window)
     gains = list(map(_variance_gain, photons.shape, blur))
     needed = significance_needed(photons.size)
     # Resampled or denoised images have more noise at this scale than their pixels let on.
@@ -58,7 +69,14 @@ def find_peaks(
         places = places[contrast[tuple(places.T)] >= contrast[tuple(beside.T)]]
     heights = contrast[tuple(places.T)].astype(float)
     order = np.argsort(-heights, kind="stable")[:_MOST_PEAKS]
-    return Peaks(between_voxels(contrast, places[order]), heights[order], smoothed, blur)
+    return Peaks(between_voxels(contrast, places[order]), heights[order], contrast, smoothed, blur)
+
+
+def clutter_near(peaks: Peaks, position: Array, fwhm: Array) -> float:
+    """How much the contrast varies around a peak, through noise or anything else."""
+    reach = _CLUTTER_REACH * fwhm * (0, 1, 1)
+    ends = np.rint([position - reach, position + reach + 1]).clip(0).astype(int)
+    return float(np.median(np.abs(peaks.contrast[tuple(map(slice, *ends))]))) / 0.6745
 
 
 def between_voxels(volume: Array, places: Array) -> Array:

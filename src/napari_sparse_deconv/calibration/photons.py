@@ -11,7 +11,7 @@ from napari_sparse_deconv.image.errors import InputError, warn
 from napari_sparse_deconv.image.image import Array, Image
 from napari_sparse_deconv.image.validity import saturation_level
 
-_BYTES_PER_VOXEL = 24  # while looking for peaks
+_BYTES_PER_VOXEL = 36  # while looking for peaks
 _LEAST_OFFSET = 50  # counts; cameras that add one add more
 _BLANK_SIGMAS = 8
 _WHITE_NOISE = 1.1  # the variance at the peak over the background's

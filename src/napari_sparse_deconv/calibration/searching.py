@@ -6,7 +6,12 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from napari_sparse_deconv.calibration.peaks import find_peaks, outshone, significance_needed
+from napari_sparse_deconv.calibration.peaks import (
+    clutter_near,
+    find_peaks,
+    outshone,
+    significance_needed,
+)
 from napari_sparse_deconv.calibration.sources import Source, SourceFit
 from napari_sparse_deconv.image.image import Array
 
@@ -20,7 +25,10 @@ _LOBES = 0.15  # what a slightly wrong PSF may leave beside a source, as in `out
 _EVIDENCE = 3.0  # standard errors of the photons, for a source among others
 _MENDED = 0.12  # the share of a spot's misfit that splitting it may leave
 _FEWEST_TO_COMPARE = 4
-_BLUNT = 0.55  # of the peak that its photons promise
+_ABOVE_CLUTTER = 5.0
+_REMNANT = 0.1  # of the usual source's photons: a brighter peak is not a mere error of the PSF
+_BLUNT = 0.4  # of the peak that its photons promise
+_KEPT_SIGNIFICANCE = 0.6  # the share that a true point keeps when its background may curve
 
 
 def search(fit: SourceFit, rounds: int = _ROUNDS) -> Iterator[None]:
@@ -33,10 +41,11 @@ def search(fit: SourceFit, rounds: int = _ROUNDS) -> Iterator[None]:
             if source in fit.sources and source.is_poor and source not in whole:
                 whole |= set() if _split(fit, source) else {source}
                 yield
-        for source in _new_peaks(fit, tried):
-            tried.append(source.position)
-            fit.add(source)
-        yield from refine(fit, prune=True)
+        for closely in (False, True):
+            for source in _new_peaks(fit, tried, closely):
+                tried.append(source.position)
+                fit.add(source)
+            yield from refine(fit, prune=True)
         if set(fit.sources) == before:
             break
 
@@ -51,9 +60,9 @@ def refine(fit: SourceFit, prune: bool, everything: bool = False) -> Iterator[No
             yield
 
 
-def _new_peaks(fit: SourceFit, tried: list[Array]) -> list[Source]:
+def _new_peaks(fit: SourceFit, tried: list[Array], closely: bool) -> list[Source]:
     """The residual's peaks that are new, and not a known source's doing."""
-    peaks = find_peaks(fit.residual(), fit.fwhm, fit.exposure.photons, share=0.9)
+    peaks = find_peaks(fit.residual(), fit.fwhm, fit.exposure.photons, 0.9, closely)
     photons = 2 * peaks.heights / fit.peak
     new = ~outshone(peaks.positions, photons, fit.fwhm, 1.0)
     known = [source.position for source in fit.sources]
@@ -64,7 +73,18 @@ def _new_peaks(fit: SourceFit, tried: list[Array]) -> list[Source]:
     left = [source.photons * min(source.misfit**0.5, 3) for source in fit.sources]
     everyone, amounts = np.vstack([*known, peaks.positions]), np.append(left, photons)
     new &= ~outshone(everyone, amounts, fit.fwhm * (2, 1, 1), _LOBES / 2)[len(known) :]
+    if known:  # what the PSF misses of them is uneven, and has many crests
+        faint = new & (photons < _REMNANT * np.median([source.photons for source in fit.sources]))
+        clutter = [clutter_near(peaks, position, fit.fwhm) for position in peaks.positions[faint]]
+        new[faint] = peaks.heights[faint] > np.multiply(clutter, _ABOVE_CLUTTER)
+    new[new] = [_stands_out(fit, position) for position in peaks.positions[new]]
     return list(map(Source, peaks.positions[new], photons[new].tolist()))
+
+
+def _stands_out(fit: SourceFit, position: Array) -> bool:
+    """On a swell of haze, mere noise is high enough for a peak."""
+    photons, error = fit.unexplained_peak(position)
+    return photons > _KEPT_SIGNIFICANCE * significance_needed(fit.exposure.photons.size) * error
 
 
 def _unusually_poor(sources: list[Source]) -> list[Source]:
@@ -92,12 +112,12 @@ def _split(fit: SourceFit, spot: Source) -> bool:
         group.append(Source(place, spot.photons / 5))
         fit.add(group[-1])
         fit.fit(group)
-        before, (misfit, is_poor) = misfit, fit.misfit_near(spot.position, group[0].background)
+        before, (misfit, is_poor) = misfit, fit.misfit_near(spot.position)
         if not is_poor or misfit > 0.8 * before:
             break
     _prune(fit, group)
     if len(group) > len(originals) and not _is_small_and_round(group, fit.fwhm):
-        misfit, is_poor = fit.misfit_near(spot.position, group[0].background)
+        misfit, is_poor = fit.misfit_near(spot.position)
         if misfit - 1 < (_MENDED if is_poor else 0.5) * (spot.misfit - 1):
             return True
     _exchange(fit, group, originals)
@@ -147,8 +167,11 @@ def _needless(fit: SourceFit, group: list[Source]) -> Source | None:
 
 def _is_haze(fit: SourceFit, source: Source) -> bool:
     """Defocused light that the PSF lacks is bright enough for a source, but has no peak."""
-    sharpness, error = fit.sharpness(source)
-    return sharpness < min(_BLUNT, 1 - _EVIDENCE * error)
+    surplus, error = fit.unexplained_peak(source.position)
+    needed = significance_needed(fit.exposure.photons.size)
+    if source.is_on_uneven and source.photons + surplus < needed * error:
+        return True
+    return -surplus > max((1 - _BLUNT) * source.photons, _EVIDENCE * error)
 
 
 def _groups(fit: SourceFit) -> list[list[Source]]:

@@ -16,12 +16,16 @@ from napari_sparse_deconv.calibration.scoring import (
     score_and_information,
 )
 from napari_sparse_deconv.calibration.table import PsfTable
+from napari_sparse_deconv.calibration.uneven import curves, smooth_part
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.operators.blur import reach
 
 _Window: TypeAlias = tuple[slice, ...]
 
 _WINDOW = np.array([3.0, 4.5, 4.5])  # in FWHM around a source: nearly all it says of its place
+_SURROUNDINGS = np.array([1.0, 2.0, 2.0])  # in FWHM: haze is about a parabola over so much
+_UNEVEN = 0.03  # of the faintest source's peak: a background that varies less counts as flat
+_BEYOND_CHANCE = 30.0  # chi-square, which nine curves take from noise once in 2,000 times
 
 
 @dataclass(eq=False)
@@ -34,6 +38,7 @@ class Source:
     errors: Array = field(default_factory=lambda: np.full(4, np.inf))
     misfit: float = 1.0  # the squared error near the peak, relative to noise
     is_poor: bool = False  # whether the misfit is more than chance
+    is_on_uneven: bool = False  # whether its background slopes or curves
     is_settled: bool = False
 
 
@@ -47,6 +52,7 @@ class SourceFit:
         self._photons, self._valid, self._table = exposure.photons, exposure.valid, table
         self._shape = np.array(self._photons.shape)
         self._light = np.zeros_like(self._photons)
+        self._background = np.zeros_like(self._photons)  # as the latest fit there had it
         lit = np.array(reach(table.values, 0.01)) * table.steps
         self._reach = np.minimum(_WINDOW * fwhm, lit + np.maximum(0.7 * fwhm, 2))
 
@@ -72,30 +78,30 @@ class SourceFit:
         top = np.unravel_index(smooth.argmax(), smooth.shape)
         return np.add(top, [part.start for part in window], dtype=float)
 
-    def misfit_near(self, position: Array, background: float) -> tuple[float, bool]:
+    def misfit_near(self, position: Array) -> tuple[float, bool]:
         """The squared error within one FWHM, relative to noise, and whether it is beyond chance."""
         window = self._window(position[np.newaxis], self.fwhm)
         seen = self._valid[window]
-        expected = (self._light[window][seen] + background).clip(0.1)
+        expected = (self._light[window] + self._background[window])[seen].clip(0.1)
         squares = (self._photons[window][seen] - expected) ** 2 / expected
         count = max(squares.size, 1)
         misfit = max(float(squares.sum()) / count, 1.0)
         return misfit, misfit > 1.2 + 4 * (2 / count) ** 0.5
 
-    def sharpness(self, source: Source) -> tuple[float, float]:
-        """The share of a source's peak that stands out of its own planes, and its standard error.
+    def unexplained_peak(self, position: Array) -> tuple[float, float]:
+        """The photons of a point here that the residual still holds, and their standard error.
 
-        Each plane gets its own level, so haze that passes for a source scores near 0.
+        Each plane gets a curved background of its own, so that haze counts for next to nothing.
         """
-        window = self._window(source.position[np.newaxis], self.fwhm.clip(1.5))
-        matrices = self._matrices(source.position, window)
-        own = source.photons * along_axes(matrices, self._table.values)
-        weights = self._valid[window] / (self._light[window] + source.background).clip(0.1)
-        totals = weights.sum(axis=(1, 2), keepdims=True).clip(1e-9)
-        relief = own - (weights * own).sum(axis=(1, 2), keepdims=True) / totals
-        information = max(float((weights * relief**2).sum()), 1e-9)
-        score = float((weights * relief * (self._photons[window] - self._light[window])).sum())
-        return 1 + score / information, information**-0.5
+        window = self._window(position[np.newaxis], _SURROUNDINGS * self.fwhm.clip(1.5))
+        photons, seen = self._photons[window], self._valid[window]
+        point = along_axes(self._matrices(position, window), self._table.values)
+        level = ndimage.uniform_filter(photons * seen, 3).clip(max(photons.mean(), 0.1))
+        weights = seen / level
+        relief = point - np.array(list(map(smooth_part, point, weights)))
+        information = max(float((weights * relief**2).sum()), 1e-12)
+        score = float((weights * relief * (photons - self._light[window])).sum())
+        return score / information, information**-0.5
 
     def shot_noise(self) -> float:
         """The variance that each unit of the sources' light adds to the residual; 0 if unclear."""
@@ -115,20 +121,39 @@ class SourceFit:
 
     def fit(self, group: list[Source]) -> None:
         """Fit these sources jointly, on one background, against the light of all the others."""
+        window = self._window(np.array([source.position for source in group]), self._reach)
+        terms = curves(self._photons[window].shape)
+        self._fit_on(terms[:1], group, window)
+        if is_uneven := self._is_uneven(window, self.peak * min(s.photons for s in group)):
+            self._fit_on(terms, group, window)
+        for source in group:
+            source.misfit, source.is_poor = self.misfit_near(source.position)
+            source.is_on_uneven = is_uneven
+
+    def _is_uneven(self, window: _Window, faintest_peak: float) -> bool:
+        """A background that may curve costs precision, so it has to be needed."""
+        expected = (self._light[window] + self._background[window]).clip(0.1)
+        weights = self._valid[window] / expected
+        bend = smooth_part(self._photons[window] - expected, weights)
+        is_real = (weights * bend**2).sum() > _BEYOND_CHANCE
+        return bool(is_real and bend.std() > _UNEVEN * faintest_peak)
+
+    def _fit_on(self, terms: Array, group: list[Source], window: _Window) -> None:
+        """The parameters are z, y, x and photons of each source, then the amount of each term."""
         for source in group:
             self._shine(source, -1)
-        places = np.array([source.position for source in group])
-        window = self._window(places, self._reach)
+        places, own = np.array([source.position for source in group]), 4 * len(group)
         seen = self._valid[window].astype(np.float32)
         photons = self._photons[window].clip(0) * seen + FAINTEST
         others = self._light[window].clip(0)
 
         def objective(parameters: Array) -> tuple[float, Derivatives]:
-            rows = parameters[:-1].reshape(-1, 4)
+            rows = parameters[:own].reshape(-1, 4)
             matrices = [self._matrices(row[:3], window) for row in rows]
             shapes = [along_axes(each, self._table.values) for each in matrices]
             light = np.tensordot(rows[:, 3].astype(np.float32), np.stack(shapes), 1).clip(0)
-            expected = (light + others + float(parameters[-1])).clip(0) * seen + FAINTEST
+            background = np.tensordot(parameters[own:].astype(np.float32), terms, 1)
+            expected = (light + others + background).clip(0) * seen + FAINTEST
 
             def derivatives() -> tuple[Array, Array]:
                 slopes = []
@@ -137,7 +162,7 @@ class SourceFit:
                         mixed = [*each[:axis], slope, *each[axis + 1 :]]
                         slopes.append(float(row[3]) * along_axes(mixed, self._table.values))
                     slopes.append(shape)
-                return score_and_information(np.stack([*slopes, seen]) * seen, photons, expected)
+                return score_and_information(np.stack([*slopes, *terms]) * seen, photons, expected)
 
             return deviance(photons, expected), derivatives
 
@@ -146,23 +171,32 @@ class SourceFit:
         level = float(np.median(rest)) if rest.size else 1.0
         level = max(level, 0.5 * float(rest.mean()) if rest.size and level < 1 else level, 0.01)
         leash = np.where(self._shape > 1, 2 * self.fwhm, 0)
+        bends = np.ones(len(terms) - 1)
         start, low, high, longest = (
             np.append(np.column_stack([np.broadcast_to(place, places.shape), amount]), last)
             for place, amount, last in (
-                (places, amounts, level),
-                (np.maximum(places - leash, -0.5), 1e-4 * amounts, -float(others.min())),
-                (np.minimum(places + leash, self._shape - 0.5), np.inf * amounts, np.inf),
-                (self.fwhm / 3, np.full(len(group), amounts.max()), level),
+                (places, amounts, [level, *0 * bends]),
+                (
+                    np.maximum(places - leash, -0.5),
+                    1e-4 * amounts,
+                    [-others.min(), *-np.inf * bends],
+                ),
+                (
+                    np.minimum(places + leash, self._shape - 0.5),
+                    np.inf * amounts,
+                    [np.inf] * len(terms),
+                ),
+                (self.fwhm / 3, np.full(len(group), amounts.max()), [level] * len(terms)),
             )
         )
         best, _ = descend(objective, start, (low, high), longest, 15, 0.02 / photons.size)
-        errors = _standard_errors(objective(best)[1]()[1])[:-1].reshape(-1, 4)
-        for source, row, error in zip(group, best[:-1].reshape(-1, 4), errors, strict=True):
+        errors = _standard_errors(objective(best)[1]()[1])[:own].reshape(-1, 4)
+        self._background[window] = np.tensordot(best[own:], terms, 1)
+        for source, row, error in zip(group, best[:own].reshape(-1, 4), errors, strict=True):
             source.position, source.photons, source.errors = row[:3], float(row[3]), error
-            source.background, source.is_settled = float(best[-1]), True
+            voxel = self._window(source.position[np.newaxis], np.zeros(3))
+            source.background, source.is_settled = self._background[voxel].item(), True
             self._shine(source, 1)
-        for source in group:
-            source.misfit, source.is_poor = self.misfit_near(source.position, source.background)
 
     def _window(self, places: Array, reach: Array) -> _Window:
         low = np.rint(places.min(axis=0) - reach).clip(0, self._shape - 1).astype(int)
