@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, ndimage
 
 import napari_sparse_deconv as nsd
+import scenes
 from napari_sparse_deconv.posterior import auto
 from napari_sparse_deconv.posterior.auto import AutoPosterior
 
@@ -84,6 +85,16 @@ def test_intervals_hold_the_truth_where_it_is_bright_and_where_it_is_zero(scene)
     totals = np.bincount(labels.ravel(), truth.ravel())
     rows = posterior.region_totals(labels)
     assert 0.88 < np.mean([row.low <= totals[row.region] <= row.high for row in rows]) < 0.995
+
+
+def test_intervals_allow_for_layers_that_a_widefield_lens_cannot_see():
+    spacing = (0.25, 0.1, 0.1)
+    psf = scenes.diffraction_psf((25, 61, 61), spacing)
+    scene = scenes.observe(scenes.cells, psf, (16, 64, 64), spacing, 2000, 20, seed=2)
+    posterior = nsd.sample_posterior(scene.image, psf, AutoPosterior(samples=8), spacing=spacing)
+    low, high = posterior.interval()
+    held = (low <= scene.truth) & (scene.truth <= high)
+    assert 0.85 < held[scene.truth > np.quantile(scene.truth, 0.9)].mean() < 0.995
 
 
 def test_a_smoother_picture_does_not_get_narrower_bars_for_it(scene):

@@ -14,16 +14,17 @@ import numpy as np
 from pydantic import Field
 from scipy import ndimage
 
-from napari_sparse_deconv.estimators.framing import Framed, framed, layout
+from napari_sparse_deconv.estimators.framing import Framed, framed
 from napari_sparse_deconv.estimators.lbfgs import Lbfgs
 from napari_sparse_deconv.estimators.method import Searching
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.quasi_newton import minimise
 from napari_sparse_deconv.image.camera import block_means
 from napari_sparse_deconv.image.errors import warn
-from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.objectives.arithmetic import accumulate, dot
 from napari_sparse_deconv.operators.differences import laplacian
+from napari_sparse_deconv.operators.resampling import interpolated
 from napari_sparse_deconv.posterior.diagnostics import Trace
 from napari_sparse_deconv.posterior.sampler import Draw, Model, Report, white_noise
 
@@ -37,6 +38,10 @@ _FEWEST_SAMPLES = 8  # below this, the map is mostly its own noise
 # This is the filter of three taps that keeps the same share.
 _SIDE_TAP = (2 - math.sqrt(6 * 11 / 20 - 2)) / 6
 _VOXEL_MEAN = (_SIDE_TAP, 1 - 2 * _SIDE_TAP, _SIDE_TAP)
+# Of the root. On simulated specimens the interval score is best from 0.15 to 0.3.
+_LAYERING = 0.25
+_LAYER_BLOCK = (1, 4, 4)  # voxels
+_LAYER_SIGMA = (0.8, 3, 3)  # blocks
 _DARK_BLOCK = 256  # voxels
 _DARK_SHARE = 0.05
 _DARKEST_SHARE = 0.01
@@ -78,10 +83,10 @@ class PerturbingSampler:
         self._model, self._problem, self.centre, self._rng = model, problem, centre, rng
         self._strength, self._gain = strength, gain
         self._background_std = 0.0 if is_background_given else _background_std(problem)
-        self._is_hazy = layout(problem.kernel, problem.shape, problem.sides).is_hazy
         # Haze slows a sample as it slowed the restoration, and one that is cut short varies less.
-        wanted = min(iterations // 2, _MOST_ITERATIONS_PER_SAMPLE) if self._is_hazy else 0
-        self._iterations = max(wanted, _ITERATIONS_PER_SAMPLE)
+        self._hazy_iterations = min(
+            max(iterations // 2, _ITERATIONS_PER_SAMPLE), _MOST_ITERATIONS_PER_SAMPLE
+        )
         self._totals: list[float] = []
         self._misfits: list[float] = []
 
@@ -91,7 +96,12 @@ class PerturbingSampler:
         assert inferred is not None
         frame = yield from framed(self._problem)
         root, misfit = yield from self._settled_root(frame)
-        self._voice_doubts(misfit)
+        if misfit > _WORST_MISFIT:
+            warn(
+                f"The restoration misses the image by {misfit:.2g} times the variance of its "
+                "noise. The error bars allow for that, but may still be too narrow. "
+                "Check the PSF and the camera's gain."
+            )
         # Misfit beyond the noise, as from a wrong PSF or gain, counts as that much more noise.
         excess = max(misfit, 1.0)
         for number in range(self._model.samples):
@@ -109,20 +119,6 @@ class PerturbingSampler:
         shortfall = f"only {done} of {wanted} samples were drawn" if done < wanted else ""
         return Report(self.centre, traces, done / self._model.samples, shortfall)
 
-    def _voice_doubts(self, misfit: float) -> None:
-        if misfit > _WORST_MISFIT:
-            warn(
-                f"The restoration misses the image by {misfit:.2g} times the variance of its "
-                "noise. The error bars allow for that, but may still be too narrow. "
-                "Check the PSF and the camera's gain."
-            )
-        if self._is_hazy and self._problem.shape[0] > 1:
-            warn(
-                "This PSF spreads light far out of focus, and the error bars leave out the doubt "
-                "about where that haze came from. Those of bright voxels and of region totals "
-                "can be several times too narrow."
-            )
-
     def _settled_root(self, frame: Framed) -> Generator[Searching, None, tuple[Array, float]]:
         """The centre's root, with the frame that the picture leaves out, and its misfit."""
         root = np.sqrt(frame.start)
@@ -136,7 +132,18 @@ class PerturbingSampler:
         self, frame: Framed, centre: Array, roughness: float, excess: float
     ) -> Generator[Searching, None, Array]:
         objective = self._perturbed(frame, excess).objective(self._strength)
-        tilt = self._tilt(frame, roughness)
+        root, target = centre.copy(), self._random_curvature(frame, roughness)
+        tilt = np.empty_like(root)
+        if frame.is_hazy and self._problem.shape[0] > 1:
+            # The prior now favours these layers, and the data undo those that they can see.
+            layers = centre * _random_layers(centre.shape, self._rng)
+            laplacian(layers, frame.weights, tilt)
+            root += layers
+            target += tilt
+            del layers
+        target *= self._strength
+        laplacian(target, frame.weights, tilt)  # the force that draws the root toward the target
+        del target
 
         def tilted(root: Array, gradient: Array) -> float:
             value = objective(root, gradient)
@@ -144,7 +151,8 @@ class PerturbingSampler:
             return value - dot(tilt, root)
 
         preconditioner = frame.curvature.preconditioner(self._strength)
-        for _ in islice(minimise(tilted, centre.copy(), preconditioner, 0.5), self._iterations):
+        iterations = self._hazy_iterations if frame.is_hazy else _ITERATIONS_PER_SAMPLE
+        for _ in islice(minimise(tilted, root, preconditioner, 0.5), iterations):
             yield Searching("Drawing the first sample")
         expected = objective.expected()
         squares = np.nansum((expected - frame.photons) ** 2 / expected, dtype=np.float64)
@@ -159,15 +167,24 @@ class PerturbingSampler:
         shift = max(self._rng.normal(0, self._background_std), -0.9 * self._problem.background)
         return replace(frame, photons=photons, background=frame.background + shift)
 
-    def _tilt(self, frame: Framed, roughness: float) -> Array:
-        """The force that draws the root's Laplacian toward a random one of this variance."""
+    def _random_curvature(self, frame: Framed, roughness: float) -> Array:
+        """A Laplacian of the root, as the prior would draw one of this variance."""
         target = white_noise(frame.blur.grid, self._rng)
         for axis in np.flatnonzero(frame.weights):
             target = ndimage.correlate1d(target, _VOXEL_MEAN, axis)
-        target *= self._strength * math.sqrt(roughness)
-        tilt = np.empty_like(target)
-        laplacian(target, frame.weights, tilt)
-        return tilt
+        target *= math.sqrt(roughness)
+        return target
+
+
+def _random_layers(grid: Shape, rng: np.random.Generator) -> Array:
+    """Relative changes that are thin along z and wide across it, which a widefield lens misses.
+
+    Specimens hold far more of them than a smoothness prior expects, such as a cell's top and base.
+    """
+    coarse = tuple(-(-size // side) for size, side in zip(grid, _LAYER_BLOCK, strict=True))
+    layers = ndimage.gaussian_filter(white_noise(coarse, rng), _LAYER_SIGMA)
+    layers *= _LAYERING / np.sqrt(np.mean(layers**2))
+    return interpolated(layers, _LAYER_BLOCK, grid)
 
 
 def _background_std(problem: Problem) -> float:
