@@ -14,12 +14,13 @@ from napari_sparse_deconv.estimators.method import Iterate
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.operators.blur import Blur
 from napari_sparse_deconv.operators.dct import CosineBasis, PeriodicBasis, is_symmetric
+from napari_sparse_deconv.posterior import conditionals
 from napari_sparse_deconv.posterior.conditionals import Diagonal, Extended
 from napari_sparse_deconv.posterior.diagnostics import r_hat
 from napari_sparse_deconv.posterior.evidence import Evidence, Precisions
 from napari_sparse_deconv.posterior.gmrf import Gmrf
 from napari_sparse_deconv.posterior.moments import RunningMoments
-from napari_sparse_deconv.posterior.sampler import white_noise
+from napari_sparse_deconv.posterior.sampler import tabled_noise, white_noise
 
 SIDES = (1.0, 1.0, 1.0)
 MODES = {"neumann": "reflect", "periodic": "wrap"}
@@ -149,8 +150,9 @@ def test_proposals_are_as_wide_as_the_posterior_where_the_edges_are_wrong():
     np.testing.assert_allclose(covariance, np.eye(2), atol=0.15)
 
 
-def test_white_noise_is_standard_normal_and_independent():
-    noise = white_noise((1, 301, 301), np.random.default_rng(0)).ravel()
+@pytest.mark.parametrize("draw", [white_noise, tabled_noise])
+def test_white_noise_is_standard_normal_and_independent(draw):
+    noise = draw((1, 301, 301), np.random.default_rng(0)).ravel()
     assert stats.kstest(noise, "norm").pvalue > 0.01
     assert abs(np.corrcoef(noise[:45300] ** 2, noise[45301:] ** 2)[0, 1]) < 0.02
 
@@ -185,7 +187,8 @@ def test_units_do_not_matter(cropped, factor):
     assert noise[1] * factor**2 == pytest.approx(noise[0], rel=0.02)
 
 
-def test_chains_that_disagree_run_longer_and_then_say_so(cropped):
+def test_chains_that_disagree_run_longer_and_then_say_so(cropped, monkeypatch):
+    monkeypatch.setattr(conditionals, "_SHARE_STIRRED", 0)  # Gibbs steps alone creep
     with pytest.warns(nsd.InputWarning, match="not converged: R-hat"):
         found = nsd.sample_posterior(*cropped, Gmrf(length=8, doublings=2, tolerance=1.0001))
     assert not found.converged

@@ -60,6 +60,9 @@ def voxelwise(function: Callable[..., Any]) -> Callable[..., Any]:
             for a in arguments
         ]
         (size,) = {a.size for a in flat if isinstance(a, np.ndarray)}
+        if size <= _VOXELS_PER_SPAN:  # sharing it out would take longer than the loop
+            sums = kernel(*flat)
+            return list(sums) if isinstance(sums, tuple) else sums
 
         def on_span(span: slice) -> Any:
             return kernel(*(a[span] if isinstance(a, np.ndarray) else a for a in flat))

@@ -24,9 +24,9 @@ from napari_sparse_deconv.operators.dct import (
 from napari_sparse_deconv.operators.fourier import frequencies
 from napari_sparse_deconv.operators.fusing import voxelwise
 from napari_sparse_deconv.posterior.evidence import Evidence, Precisions
-from napari_sparse_deconv.posterior.sampler import white_noise
+from napari_sparse_deconv.posterior.sampler import tabled_noise, white_noise
 
-_SHARE_STIRRED = 0.4  # of the steps: enough for chains of 400 to agree
+_SHARE_STIRRED = 0.6  # of the steps: enough for chains of 400 to agree
 _RESIDUAL_PER_UNKNOWN = 0.01  # in posterior deviations, where conjugate gradients stop
 _MOST_CG_STEPS = 500
 
@@ -68,7 +68,7 @@ class Diagonal:
         self.guide, self._basis = Evidence(signal, basis), basis
 
     def draw(self, precisions: Precisions, rng: np.random.Generator) -> Specimen:
-        guide, values = self.guide, white_noise(self.guide.data.shape, rng)
+        guide, values = self.guide, tabled_noise(self.guide.data.shape, rng)
         sums = _shape_noise(values, guide.data, guide.blur, guide.laplacian, *precisions)
         return Specimen(values, *sums)
 

@@ -1,11 +1,13 @@
 """What a posterior model is: validated settings, and a sampler with a generator of draws."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 import numpy as np
+import scipy
 
 from napari_sparse_deconv.estimators.method import Searching
 from napari_sparse_deconv.image.image import Array, Shape
@@ -62,3 +64,19 @@ def white_noise(shape: Shape, rng: np.random.Generator) -> Array:
     np.sin(angle, out=pairs[1])
     pairs *= radius
     return pairs.reshape(-1)[:size].reshape(shape)
+
+
+def tabled_noise(shape: Shape, rng: np.random.Generator) -> Array:
+    """As `white_noise`, several times faster, but from 65,536 levels that end at 4.3 deviations.
+
+    It suits coefficients, since a voxel is the sum of many.
+    """
+    size = math.prod(shape)
+    picks = rng.bit_generator.random_raw(-(-size // 4)).view(np.uint16)[:size]
+    return _normal_quantiles().take(picks, mode="wrap").reshape(shape)
+
+
+@functools.cache
+def _normal_quantiles() -> Array:
+    levels = scipy.special.ndtri((np.arange(2**16) + 0.5) / 2**16)
+    return (levels / levels.std()).astype(np.float32)
