@@ -27,7 +27,7 @@ from napari_sparse_deconv.pipeline.sampling import sample
 PAPERS_CHAINS = nsd.Gmrf(chains=5, length=400, doublings=0)
 SHORT_CHAINS = nsd.Gmrf(length=60, doublings=0)  # 150 samples settle a score
 REGION_SIDES = (8, 16, 32)
-COLUMNS = "All | Brightest tenth | Totals, side 8 | 16 | 32 | Score"
+COLUMNS = "All | Bright | Totals, side 8 | 16 | 32 | Score"
 
 
 @functools.cache
@@ -93,7 +93,9 @@ def figures(posterior, truth):
     """The `COLUMNS`: how often 95% intervals hold the truth, in per cent, and their score."""
     low, high = posterior.interval(0.95)
     held = (low <= truth) & (truth <= high)
-    shares = [held.mean(), held[truth >= np.quantile(truth, 0.9)].mean()]
+    # Nine tenths of a volume are empty, so there its brightest tenth would be no test.
+    bright = truth >= (np.quantile(truth, 0.9) if truth.ndim == 2 else truth.max() / 10)
+    shares = [held.mean(), held[bright].mean()]
     for side in REGION_SIDES:
         blocks = np.indices(truth.shape) // side
         labels = 1 + np.ravel_multi_index(tuple(blocks), truth.shape)
@@ -156,6 +158,7 @@ def volumes(options):
 
 def cost(scene, with_error_bars):
     """Seconds to the first map and to the end, and the memory added."""
+    warnings.simplefilter("ignore", nsd.InputWarning)  # this is another process
     nsd.sample_posterior(scene.image[:8, :32, :32], scene.psf, nsd.AutoPosterior(samples=2))
     first, started = None, time.perf_counter()
     with PeakMemory() as peak:
@@ -171,8 +174,10 @@ def cost(scene, with_error_bars):
 
 def speed(options):
     image, psf, _ = papers_problem(options.seed)
-    ours = seconds(lambda: nsd.sample_posterior(image, psf, PAPERS_CHAINS))
-    print(f"gmrf over a plain sampler: {ours / seconds(lambda: plain_gibbs(image, psf)):.2f}")
+    ours = functools.partial(nsd.sample_posterior, image, psf, PAPERS_CHAINS)
+    plain = functools.partial(plain_gibbs, image, psf)
+    ratios = [seconds(ours, 1) / seconds(plain, 1) for _ in range(9)]  # in turn, as the load drifts
+    print(f"gmrf over a plain sampler: {np.median(ratios):.2f}")
     for name in options.scenes or ["confocal-cells"]:
         scene = scenes.make(name, options.seed, options.shape)
         _, restoring, memory = in_fresh_process(cost, scene, False)

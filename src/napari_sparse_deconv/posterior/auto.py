@@ -38,7 +38,7 @@ _FEWEST_SAMPLES = 8  # below this, the map is mostly its own noise
 # This is the filter of three taps that keeps the same share.
 _SIDE_TAP = (2 - math.sqrt(6 * 11 / 20 - 2)) / 6
 _VOXEL_MEAN = (_SIDE_TAP, 1 - 2 * _SIDE_TAP, _SIDE_TAP)
-# Of the root. On simulated specimens the interval score is best from 0.15 to 0.3.
+# Of the root. On simulated specimens the interval score is about lowest here.
 _LAYERING = 0.25
 _LAYER_BLOCK = (1, 4, 4)  # voxels
 _LAYER_SIGMA = (0.8, 3, 3)  # blocks
