@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 
 import napari_sparse_deconv as nsd
+import vendor_files
 from napari_sparse_deconv.image.settings import settings_of
 from napari_sparse_deconv.widgets.demo import start_demo
 from napari_sparse_deconv.widgets.psf_choice import FROM_LAYER
@@ -167,6 +168,20 @@ def test_one_files_confocal_psf_does_not_pass_to_the_next(dock, tmp_path):
         nsd.write_image(path, nsd.Image(spots(), optics=nsd.Optics(na=1.2, modality=modality)))
         dock.source.open(path)
         assert dock.psf.kind.value == model.title
+
+
+def test_no_file_of_an_open_set_is_saved_over(dock, viewer, press_run, tmp_path):
+    vendor_files.ome_set(tmp_path, np.stack([spots((5, 24, 24))] * 2).astype("u2"))
+    before = (sister := tmp_path / "c1.ome.tif").read_bytes()
+    dock.source.open(tmp_path / "c0.ome.tif")
+    dock.psf.use(nsd.Image(np.pad(np.ones((1, 3, 3)), 1)))
+    dock.overrides.fill({"iterations": 2})
+    press_run(dock)
+    with pytest.raises(nsd.InputError, match="never overwritten"):
+        dock.result.save(sister, overwrite=True)
+    with pytest.raises(OSError, match="never overwritten"):
+        viewer.layers[-1].save(str(sister), plugin="napari-sparse-deconv")
+    assert sister.read_bytes() == before
 
 
 def test_the_real_nucleus_comes_closer_to_its_confocal_twin(

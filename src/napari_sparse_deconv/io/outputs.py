@@ -14,16 +14,16 @@ def check_outputs(
 ) -> None:
     """Refuse an output that is an input, is named twice, or cannot be written."""
     named = [path for path in outputs if path]
-    protect_inputs(named, [path for path in inputs if path])
+    protect_inputs(named, inputs)
     for output in named:
         if sum(other.resolve() == output.resolve() for other in named) > 1:
             raise InputError(f"{output} is named for two outputs. Give each its own.", "output")
         check_target(output, overwrite)
 
 
-def protect_inputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+def protect_inputs(outputs: Sequence[Path], inputs: Sequence[Path | None]) -> None:
     """Refuse an output that is an input under any name, holds one, or would become part of one."""
-    for source in (source for path in inputs for source in sources_of(path)):
+    for source in (source for path in inputs if path for source in sources_of(path)):
         for output in outputs:
             if _is_within(source, output):
                 raise InputError(f"{output} is an input, which is never overwritten.", "output")
@@ -31,6 +31,11 @@ def protect_inputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
                 raise InputError(
                     f"{output} lies inside the input {source}. Put it elsewhere.", "output"
                 )
+
+
+def replaces_input(output: Path, path: Path) -> bool:
+    """Whether the output is, or holds, any file that is read when `path` is opened."""
+    return any(_is_within(source, output) for source in sources_of(path))
 
 
 def _is_within(path: Path, other: Path) -> bool:

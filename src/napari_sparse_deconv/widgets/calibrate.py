@@ -18,6 +18,7 @@ from napari_sparse_deconv.calibration.settings import (
 from napari_sparse_deconv.calibration.summary import summarise_calibration
 from napari_sparse_deconv.calibration.watching import Picks, Progress, compared, progress_of
 from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.io.outputs import protect_inputs
 from napari_sparse_deconv.io.psf_file import write_psf
 from napari_sparse_deconv.io.read import is_image_path
 from napari_sparse_deconv.io.write import write_image
@@ -203,8 +204,7 @@ class CalibrateDock(Dock):
         """The PSF file, a picture of the PSF, or the report, as the name's ending asks."""
         every = self._every_channel()
         origins = [origin.path for origin in map(origin_of, self._sources) if origin]
-        if path.exists() and any(other.exists() and path.samefile(other) for other in origins):
-            raise InputError(f"{path} holds the beads, and is never overwritten.")
+        protect_inputs([path], origins)
         if path.suffix.lower() == ".html":
             names, doubts = [layer.name for layer in self._sources], self.doubts.value.splitlines()
             write_report(path, self.fits, names, doubts, overwrite=overwrite)

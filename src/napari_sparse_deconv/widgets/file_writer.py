@@ -11,6 +11,7 @@ from napari.layers import Image as ImageLayer
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Image
+from napari_sparse_deconv.io.outputs import replaces_input
 from napari_sparse_deconv.io.read import is_image_path
 from napari_sparse_deconv.io.recipe import Recipe
 from napari_sparse_deconv.io.stated import joined_optics
@@ -65,7 +66,7 @@ def _layer_for(data: Any, settings: dict[str, Any], shown: Sequence[ImageLayer])
 
 def _refuse_an_input(path: Path, layers: Sequence[ImageLayer]) -> None:
     for layer in layers if path.exists() else ():
-        if (origin := origin_of(layer)) and origin.path.exists() and origin.path.samefile(path):
+        if (origin := origin_of(layer)) and replaces_input(path, origin.path):
             raise InputError(
                 f"{path} is open as the layer {layer.name!r}, and an input is never overwritten. "
                 "Choose another name.",

@@ -10,6 +10,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication
 
 from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.io.outputs import protect_inputs
 from napari_sparse_deconv.io.recipe import Recipe
 from napari_sparse_deconv.io.write import write_image
 from napari_sparse_deconv.pipeline.equivalent import Call, call_for
@@ -113,9 +114,7 @@ class ResultPanel(Container):
         if (finished := self.finished) is None:
             raise InputError("There is no result to save. Press Run first.")
         origin = finished.target.origin
-        for used in filter(None, (origin.path if origin else None, finished.target.psf_path)):
-            if path.exists() and used.exists() and path.samefile(used):
-                raise InputError(f"{path} is an input, which is never overwritten.")
+        protect_inputs([path], [origin.path if origin else None, finished.target.psf_path])
 
         def write() -> None:
             image = replace(finished.run.job.image, data=as_sliceable(finished.data))
