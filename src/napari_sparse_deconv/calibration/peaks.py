@@ -26,7 +26,7 @@ class Peaks:
 
     positions: Array
     heights: Array  # photons above the surroundings, after smoothing
-    contrast: Array  # the same for every voxel
+    contrast: Array  # the height of every voxel
     smoothed: Array
     blur: Array  # the smoothing's sigma along each axis
 
@@ -59,7 +59,7 @@ def find_peaks(
     gains = list(map(_variance_gain, photons.shape, blur))
     needed = significance_needed(photons.size)
     # Resampled or denoised images have more noise at this scale than their pixels let on.
-    scatter = np.median(np.abs(contrast.ravel()[:: contrast.size // 100_000 | 1])) / 0.6745
+    scatter = _scatter(contrast.ravel()[:: contrast.size // 100_000 | 1])
     where = np.nonzero(contrast > 0.8 * needed * scatter)
     variance = (smoothed if level is None else level)[where].clip(0.01)
     variance = variance * math.prod(gain[at] for gain, at in zip(gains, where, strict=True))
@@ -76,7 +76,12 @@ def clutter_near(peaks: Peaks, position: Array, fwhm: Array) -> float:
     """How much the contrast varies around a peak, through noise or anything else."""
     reach = _CLUTTER_REACH * fwhm * (0, 1, 1)
     ends = np.rint([position - reach, position + reach + 1]).clip(0).astype(int)
-    return float(np.median(np.abs(peaks.contrast[tuple(map(slice, *ends))]))) / 0.6745
+    return _scatter(peaks.contrast[tuple(map(slice, *ends))])
+
+
+def _scatter(contrast: Array) -> float:
+    """The standard deviation about 0, from the median so that peaks do not count."""
+    return float(np.median(np.abs(contrast))) / 0.6745
 
 
 def between_voxels(volume: Array, places: Array) -> Array:

@@ -82,7 +82,7 @@ class SourceFit:
         """The squared error within one FWHM, relative to noise, and whether it is beyond chance."""
         window = self._window(position[np.newaxis], self.fwhm)
         seen = self._valid[window]
-        expected = (self._light[window] + self._background[window])[seen].clip(0.1)
+        expected = self._expected(window)[seen]
         squares = (self._photons[window][seen] - expected) ** 2 / expected
         count = max(squares.size, 1)
         misfit = max(float(squares.sum()) / count, 1.0)
@@ -132,7 +132,7 @@ class SourceFit:
 
     def _is_uneven(self, window: _Window, faintest_peak: float) -> bool:
         """A background that may curve costs precision, so it has to be needed."""
-        expected = (self._light[window] + self._background[window]).clip(0.1)
+        expected = self._expected(window)
         weights = self._valid[window] / expected
         bend = smooth_part(self._photons[window] - expected, weights)
         is_real = (weights * bend**2).sum() > _BEYOND_CHANCE
@@ -171,24 +171,18 @@ class SourceFit:
         level = float(np.median(rest)) if rest.size else 1.0
         level = max(level, 0.5 * float(rest.mean()) if rest.size and level < 1 else level, 0.01)
         leash = np.where(self._shape > 1, 2 * self.fwhm, 0)
-        bends = np.ones(len(terms) - 1)
-        start, low, high, longest = (
-            np.append(np.column_stack([np.broadcast_to(place, places.shape), amount]), last)
-            for place, amount, last in (
-                (places, amounts, [level, *0 * bends]),
-                (
-                    np.maximum(places - leash, -0.5),
-                    1e-4 * amounts,
-                    [-others.min(), *-np.inf * bends],
-                ),
-                (
-                    np.minimum(places + leash, self._shape - 0.5),
-                    np.inf * amounts,
-                    [np.inf] * len(terms),
-                ),
-                (self.fwhm / 3, np.full(len(group), amounts.max()), [level] * len(terms)),
-            )
+        bends = len(terms) - 1
+
+        def packed(place: Array, amount: Array, flat: float, bend: float) -> Array:
+            rows = np.column_stack([np.broadcast_to(place, places.shape), amount])
+            return np.concatenate([rows.ravel(), [flat], [bend] * bends])
+
+        start = packed(places, amounts, level, 0)
+        low = packed(np.maximum(places - leash, -0.5), 1e-4 * amounts, -others.min(), -np.inf)
+        high = packed(
+            np.minimum(places + leash, self._shape - 0.5), np.inf * amounts, np.inf, np.inf
         )
+        longest = packed(self.fwhm / 3, np.full(len(group), amounts.max()), level, level)
         best, _ = descend(objective, start, (low, high), longest, 15, 0.02 / photons.size)
         errors = _standard_errors(objective(best)[1]()[1])[:own].reshape(-1, 4)
         self._background[window] = np.tensordot(best[own:], terms, 1)
@@ -197,6 +191,9 @@ class SourceFit:
             voxel = self._window(source.position[np.newaxis], np.zeros(3))
             source.background, source.is_settled = self._background[voxel].item(), True
             self._shine(source, 1)
+
+    def _expected(self, window: _Window) -> Array:
+        return (self._light[window] + self._background[window]).clip(0.1)
 
     def _window(self, places: Array, reach: Array) -> _Window:
         low = np.rint(places.min(axis=0) - reach).clip(0, self._shape - 1).astype(int)

@@ -6,17 +6,16 @@ from napari.layers import Image as ImageLayer
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import as_image
-from napari_sparse_deconv.widgets.forms import Field, listen
-from napari_sparse_deconv.widgets.image_input import ImageInput
-from napari_sparse_deconv.widgets.layers import Overlay, image_of, is_aid, origin_of
+from napari_sparse_deconv.widgets.forms import Field
+from napari_sparse_deconv.widgets.image_input import ImageInput, follow_layer_list, layers_on_offer
+from napari_sparse_deconv.widgets.layers import Overlay, image_of, origin_of
 
 
 class BeadStacks(Container):
     def __init__(self, viewer: napari.Viewer, source: ImageInput) -> None:
         def others(_: object) -> list[tuple[str, ImageLayer]]:
-            layers = (each for each in viewer.layers if isinstance(each, ImageLayer))
-            chosen = source.choice.value
-            return [(each.name, each) for each in layers if each is not chosen and not is_aid(each)]
+            offered = layers_on_offer(viewer, ImageLayer)
+            return [(name, layer) for name, layer in offered if layer is not source.choice.value]
 
         self.more = Select(choices=others, name="more")
         self.more.max_height = 90
@@ -27,8 +26,7 @@ class BeadStacks(Container):
         super().__init__(widgets=[more, every], labels=False)
         self.margins = (0, 0, 0, 0)
         self._source = source
-        for event in ("inserted", "removed", "renamed"):
-            listen(getattr(viewer.layers.events, event), self._refresh)
+        follow_layer_list(viewer, self._refresh)
         source.choice.changed.connect(self._refresh)
 
     @property

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import napari
@@ -33,18 +33,23 @@ _LAYER_EVENTS = ("data", "scale", "units", "axis_labels")
 _typed: "weakref.WeakKeyDictionary[ImageLayer, dict[str, str]]" = weakref.WeakKeyDictionary()
 
 
+def layers_on_offer(viewer: napari.Viewer, *kinds: type[Layer]) -> list[tuple[str, Layer]]:
+    layers = (layer for layer in viewer.layers if isinstance(layer, kinds))
+    return [(layer.name, layer) for layer in layers if not is_aid(layer)]
+
+
+def follow_layer_list(viewer: napari.Viewer, method: Callable[[], None]) -> None:
+    for event in ("inserted", "removed", "renamed"):
+        listen(getattr(viewer.layers.events, event), method)
+
+
 class LayerChoice(ComboBox):
     """The viewer's layers of some kinds, kept up to date."""
 
     def __init__(self, viewer: napari.Viewer, *kinds: type[Layer], name: str = "") -> None:
-        def choices(_: object) -> list[tuple[str, Layer]]:
-            layers = (layer for layer in viewer.layers if isinstance(layer, kinds))
-            return [(layer.name, layer) for layer in layers if not is_aid(layer)]
-
-        super().__init__(choices=choices, name=name)
+        super().__init__(choices=lambda _: layers_on_offer(viewer, *kinds), name=name)
         self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-        for event in ("inserted", "removed", "renamed"):
-            listen(getattr(viewer.layers.events, event), self.reset_choices)
+        follow_layer_list(viewer, self.reset_choices)
 
     def reset_choices(self, *_: object) -> None:
         before = self.value
