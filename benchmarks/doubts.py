@@ -17,7 +17,7 @@ from scipy import ndimage, signal
 import microscope
 import napari_sparse_deconv as nsd
 import scenes
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.pipeline.channel import plan_channel
 from napari_sparse_deconv.pipeline.job import make_job
 
@@ -90,7 +90,7 @@ def gains(seeds):
             psf, shape = psf[len(psf) // 2][np.newaxis], (1, 384, 384)
         row = []
         for peak in PEAKS:
-            with held_back() as doubts:
+            with capture_warnings() as doubts:
                 found = planned_gain(photograph(specimen, psf, shape, peak, seed)[0], psf) / GAIN
             errors.append(abs(found - 1))
             doubted += bool(doubts)
@@ -131,7 +131,7 @@ def psf_runs(seeds):
 def psf_doubts(seeds):
     right, harmful = [], []
     for names, psf, counts, truth in psf_runs(seeds):
-        with held_back() as doubts:
+        with capture_warnings() as doubts:
             result = nsd.deconvolve(counts, psf, spacing=LENS["spacing"]).image
         kinds = [doubt.kind for doubt in doubts if "PSF" in doubt and doubt.kind != "psf-centre"]
         ratio = microscope.error(result, truth) / microscope.error(counts, truth)
@@ -148,7 +148,7 @@ def fitted_doubts(seeds):
     for name, seed in itertools.product(microscope.CASES, seeds):
         stack = microscope.make(name, seed)
         image = nsd.Image(stack.image, "ZYX", stack.spacing, nsd.Optics(**stack.optics))
-        with held_back() as doubts:
+        with capture_warnings() as doubts:
             result = nsd.deconvolve(image).image
         ratio = microscope.error(result, stack.truth) / microscope.error(stack.image, stack.truth)
         kinds = [doubt.kind for doubt in doubts]

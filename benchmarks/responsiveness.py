@@ -34,7 +34,7 @@ def accuracy():
         image = nsd.Image(scene.image, "ZYX", dict(zip("ZYX", scene.spacing, strict=True)))
         entry = make_job(image, scene.psf).recipe.channels[0]
         region = region_around(image, {"Y": 110, "X": 150})
-        (last,) = deque(Preview(image).glimpses(entry, region), maxlen=1)
+        (last,) = deque(Preview(image).preview_steps(entry, region), maxlen=1)
         full = nsd.deconvolve(image, scene.psf).image[region]
         distance = np.linalg.norm(last.patch - full) / np.linalg.norm(full)
         print(f"{name}: the preview of {full.shape} is {distance:.1%} from the run", flush=True)

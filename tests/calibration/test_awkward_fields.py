@@ -9,12 +9,12 @@ import faults
 import napari_sparse_deconv as nsd
 from bead_calibration import PEAKS, REAL
 from bead_fields import CORNERS, FWHM, SIGMAS, SPACING, counts, light, reason_at
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 
 
 def heard(stack, model="gm", **options):
     """The calibration, and its doubts by their kind."""
-    with held_back() as doubts:
+    with capture_warnings() as doubts:
         fit = nsd.calibrate(stack, model, **{"spacing": SPACING} | options)
     return fit, {doubt.kind: doubt for doubt in doubts}
 

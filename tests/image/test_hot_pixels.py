@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 import napari_sparse_deconv as nsd
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.hot_pixels import HotPixelSearch, find_hot_pixels, least_spill
 
 
@@ -58,7 +58,7 @@ def test_they_spoil_neither_the_camera_nor_the_result():
     spoilt = clean.copy()
     spoilt[(slice(None), *rng.integers(0, 64, (2, 6)))] += 4000
     spoilt[5, 20, 33] = 30_000
-    with held_back() as doubts:
+    with capture_warnings() as doubts:
         before, after = (
             nsd.deconvolve(each, psf, spacing=(1, 1, 1), iterations=25) for each in (clean, spoilt)
         )

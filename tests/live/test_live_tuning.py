@@ -36,7 +36,7 @@ def photograph(shape=(8, 96, 96), seed=0):
 
 
 def settled(preview, entry, region):
-    return [item for item in preview.glimpses(entry, region) if isinstance(item, Step)]
+    return [item for item in preview.preview_steps(entry, region) if isinstance(item, Step)]
 
 
 def distance(one, other):
@@ -75,7 +75,7 @@ def test_the_slider_reuses_the_operator_the_survey_and_the_last_result(monkeypat
     entry = make_job(image, PSF).recipe.channels[0]
     cold = settled(preview, entry, region)
     monkeypatch.setattr(previewing, "refined_channel", None)
-    warm = list(preview.glimpses(entry.replace(method=nsd.Auto(sharpness=0.2)), region))
+    warm = list(preview.preview_steps(entry.replace(method=nsd.Auto(sharpness=0.2)), region))
     assert warm[0].solver[0].memo is cold[0].solver[0].memo
     assert distance(warm[0].patch, warm[-1].patch) < distance(cold[0].patch, cold[-1].patch) / 2
 
@@ -87,7 +87,7 @@ def test_a_new_psf_or_camera_shows_at_once_in_a_hazy_image():
     before = settled(preview, make_job(image, lens).recipe.channels[0], region)[-1]
     for psf, settings in [(lens.replace(na=1.19), {}), (lens, {"gain": 2.2}), (lens, {})]:
         entry = make_job(image, psf, **settings).recipe.channels[0]
-        first = next(preview.glimpses(entry, region))
+        first = next(preview.preview_steps(entry, region))
         assert isinstance(first, Step)  # and no search
         assert first.settings.psf == psf
         assert 0 < distance(first.patch, before.patch) < 0.25

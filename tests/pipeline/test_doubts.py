@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import doubts as benchmark
 import napari_sparse_deconv as nsd
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.pipeline.check import check
 
 PSF = nsd.Gaussian(sigma_xy_um=1.6)
@@ -21,7 +21,7 @@ def photograph(sigma=1.6):
 
 
 def kinds(image, psf=PSF, **options):
-    with held_back() as doubts:
+    with capture_warnings() as doubts:
         nsd.deconvolve(image, psf, **{"spacing": (1, 1)} | options)
     return [doubt.kind for doubt in doubts]
 
@@ -49,7 +49,7 @@ def test_every_time_point_is_checked():
 
 def test_what_the_file_says_was_done_is_doubted_before_the_run():
     image = nsd.Image(photograph(), "YX", {"Y": 1, "X": 1}, processing=("deconvolved",))
-    with held_back() as doubts:
+    with capture_warnings() as doubts:
         next(nsd.iterate(image, PSF))
     assert [doubt.kind for doubt in doubts] == ["processed"]
 
@@ -67,7 +67,7 @@ def test_a_denoised_image_is_doubted():
 
 @pytest.mark.parametrize("level", [0, 100])
 def test_a_blank_image_stays_blank_and_raises_none(level):
-    with held_back() as doubts:
+    with capture_warnings() as doubts:
         result = nsd.deconvolve(np.full((96, 96), level), PSF, spacing=(1, 1))
     assert not doubts and not result.image.any()
 
@@ -98,7 +98,7 @@ def test_a_result_is_set_against_the_light_of_its_image(spoil, kind):
     for step in nsd.iterate(photograph(), PSF, spacing=(1, 1)):
         if step.iteration == 25:
             break
-    with held_back() as doubts:
+    with capture_warnings() as doubts:
         check(step)
         check(replace(step, volume=spoil(step.volume)))
     assert [doubt.kind for doubt in doubts] == [kind]
@@ -109,6 +109,6 @@ def test_a_result_is_set_against_the_light_of_its_image(spoil, kind):
 def test_the_gain_is_found_from_a_sample_of_a_large_image(specimen, peak):
     psf = benchmark.true_psf("confocal")[16][np.newaxis]
     counts, _ = benchmark.photograph(specimen, psf, (1, 400, 400), peak, seed=1)
-    with held_back() as doubts:
+    with capture_warnings() as doubts:
         gain = benchmark.planned_gain(np.tile(counts, (1, 3, 3)), psf)
     assert not doubts and gain == pytest.approx(benchmark.GAIN, rel=0.2)

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import faults
 import napari_sparse_deconv as nsd
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 
 SIGMA = 1.4
 PSF = nsd.Gaussian(sigma_xy_um=SIGMA, sigma_z_um=SIGMA)
@@ -14,7 +14,7 @@ PSF = nsd.Gaussian(sigma_xy_um=SIGMA, sigma_z_um=SIGMA)
 
 def restored(counts, psf=PSF, **options):
     """The result, and the kinds of its doubts."""
-    with held_back() as doubts:
+    with capture_warnings() as doubts:
         result = nsd.deconvolve(counts, psf, spacing=(1,) * counts.ndim, **options)
     return result, {doubt.kind for doubt in doubts}
 
@@ -80,7 +80,7 @@ def test_an_erased_region_stays_dark_for_every_caller(fill, offset):
     assert kinds == {"masked" if fill == 0 else "missing"}
     assert result.image[:, 30:].sum() < 0.002 * result.image.sum()
     assert result.image[:, 25:30].sum() == pytest.approx(whole[:, 25:30].sum(), rel=0.1)
-    with held_back():
+    with capture_warnings():
         posterior = nsd.sample_posterior(counts, PSF, nsd.AutoPosterior(samples=2), spacing=(1, 1))
     assert posterior.mean[:, 30:].sum() < 0.01 * posterior.mean.sum()
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import ndimage
 
 import napari_sparse_deconv as nsd
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.live.preview import Preview, region_around
 from napari_sparse_deconv.live.watch import WatchedRun
 from napari_sparse_deconv.operators.forward_model import ForwardModel
@@ -98,7 +98,7 @@ def test_python_the_command_line_and_a_watched_run_hear_the_same_doubts(cli, tmp
     image.data[3, 5, 5] = np.nan
     with warnings.catch_warnings(record=True, action="always") as caught:
         nsd.deconvolve(image, PSF, iterations=2)
-    with held_back() as watched:
+    with capture_warnings() as watched:
         list(WatchedRun(make_job(image, PSF, iterations=2)).reports())
     nsd.write_image(tmp_path / "a.tif", image)
     nsd.write_psf(tmp_path / "psf.json", PSF)

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import napari_sparse_deconv as nsd
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 
 LENS = {"na": 1.2, "immersion_index": 1.333}
 SPACING = {"Z": 0.2, "Y": 0.08, "X": 0.08}
@@ -18,7 +18,7 @@ def spots(shape, seed=0):
 
 
 def restored(image, **options):
-    with held_back() as doubts:
+    with capture_warnings() as doubts:
         result = nsd.deconvolve(image, refine_psf=False, **options)
     return result, [doubt.kind for doubt in doubts]
 

@@ -8,7 +8,7 @@ import pytest
 import microscope
 import napari_sparse_deconv as nsd
 import scenes
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.psf.profiles import fwhm_of
 from stated_optics import as_image
 
@@ -18,7 +18,7 @@ QUICK = {"refine_psf": False, "iterations": 1}
 
 
 def restored(image, *psf, **options):
-    with held_back() as doubts:
+    with capture_warnings() as doubts:
         result = nsd.deconvolve(image, *psf, **options)
     return result, result.recipe.channels[0], {doubt.kind: str(doubt) for doubt in doubts}
 
@@ -49,7 +49,7 @@ def test_the_recipe_pins_the_fit(flawed, monkeypatch, tmp_path):
 
 def test_error_bars_hold_from_the_stated_optics(flawed):
     stack, result = flawed
-    with held_back():
+    with capture_warnings():
         found = nsd.sample_posterior(
             as_image(stack), None, nsd.AutoPosterior(samples=12), recipe=result.recipe
         )

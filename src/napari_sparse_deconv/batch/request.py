@@ -10,7 +10,7 @@ from pathlib import Path
 from napari_sparse_deconv.batch.working import clear, working_folder
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.recipe import Recipe
-from napari_sparse_deconv.image.doubts import Doubt, overheard
+from napari_sparse_deconv.image.doubts import Doubt, record_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.io.atomic import move_into_place
@@ -84,7 +84,7 @@ def restore_file(item: Item, request: Request) -> Generator[Step | Status, None,
     with closing(_restore_file(item, request, doubts)) as events:
         while True:
             try:
-                with overheard(doubts):
+                with record_warnings(doubts):
                     event = next(events)
             except StopIteration as end:
                 return end.value

@@ -16,7 +16,7 @@ _FLAWS = {"spherical aberration": "spherical", "astigmatism": "astigmatism", "co
 def findings(entry: ChannelRecipe, is_stack: bool) -> list[str]:
     """Sentences on the PSF that was fitted, and on each plane's exposure."""
     psf, origins, sentences = entry.psf, entry.origins, []
-    if isinstance(psf, OpticalModel) and psf._is_real:
+    if isinstance(psf, OpticalModel) and psf._is_vectorial:
         if "kind" in origins:
             how = "judged from the image" if origins["kind"] == "estimated" else "assumed"
             sentences.append(f"The microscope was {how} to be {psf.title.lower()}.")

@@ -52,7 +52,7 @@ def doubts_to(listener: Callable[[Doubt], object]) -> Iterator[None]:
 
 
 @contextmanager
-def held_back() -> Iterator[list[Doubt]]:
+def capture_warnings() -> Iterator[list[Doubt]]:
     """Gather doubts, for a caller that decides which of them to pass on, and when."""
     doubts: list[Doubt] = []
     with doubts_to(doubts.append):
@@ -60,7 +60,7 @@ def held_back() -> Iterator[list[Doubt]]:
 
 
 @contextmanager
-def overheard(doubts: list[Doubt]) -> Iterator[None]:
+def record_warnings(doubts: list[Doubt]) -> Iterator[None]:
     """Add each new doubt to `doubts`, and still pass it on at once."""
     outer = _listener.get()
 

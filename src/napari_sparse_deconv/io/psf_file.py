@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
-from napari_sparse_deconv.image.doubts import held_back, warn
+from napari_sparse_deconv.image.doubts import capture_warnings, warn
 from napari_sparse_deconv.image.errors import InputError, check_kind
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.image.settings import Settings
@@ -81,7 +81,7 @@ def _from_json(path: Path) -> list[PsfModel]:
 
 def _read_picture(path: Path) -> Image:
     """tifffile labels a stack's planes as channels unless it is told, and a PSF takes no `axes`."""
-    with held_back() as doubts:
+    with capture_warnings() as doubts:
         image = read_image(path)
     if image.axes == "CYX" and image.channel_count > MOST_LIKELY_CHANNELS:
         warn(

@@ -6,7 +6,7 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from napari_sparse_deconv.image.doubts import held_back, warn
+from napari_sparse_deconv.image.doubts import capture_warnings, warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import AXES, Image
 from napari_sparse_deconv.io.atomic import ZARR_METADATA, as_path, is_zarr_folder
@@ -116,7 +116,7 @@ def read_note(path: Path) -> Note:
 
 def is_whole(path: Path) -> bool:
     """Whether a file opens, with nothing known to be missing from it."""
-    with suppress(InputError), reading(path), held_back() as doubts:
+    with suppress(InputError), reading(path), capture_warnings() as doubts:
         _scene_in(_located(path), lambda _: 0)
         return all(doubt.kind != "incomplete-file" for doubt in doubts)
     return False
@@ -165,7 +165,7 @@ def _glance(path: str | PathLike[str]) -> tuple[list[str], Scene]:
         names.extend(scenes)
         return 0
 
-    with reading(path), held_back():  # they come when the voxels are read
+    with reading(path), capture_warnings():  # they come when the voxels are read
         return names, _scene_in(path, choose)
 
 

@@ -33,7 +33,7 @@ _CONTEXT = {"Z": 8, "Y": 16, "X": 16}  # voxels solved on each side of a region,
 _BLOCK = 4  # solvers bin voxels by up to this many, and the region's bins must be the whole's
 _FIRST_LOOK = 4  # iterations shown while the whole image's choices are out of date
 
-Glimpses: TypeAlias = Generator[Step | Status, None, None]
+PreviewSteps: TypeAlias = Generator[Step | Status, None, None]
 
 
 @dataclass
@@ -91,7 +91,7 @@ class Preview:
         self._fitted: tuple[object, PsfModel | None] | None = None
 
     @with_one_blas_thread
-    def glimpses(self, entry: ChannelRecipe, region: Index) -> Glimpses:
+    def preview_steps(self, entry: ChannelRecipe, region: Index) -> PreviewSteps:
         """The iterates of a region, from the last result if there is one, until it has settled."""
         for item in chain(self._first_look(entry, region), self._warm_then_afresh(entry, region)):
             if isinstance(item, Step) and _converges(entry):
@@ -99,7 +99,7 @@ class Preview:
             yield item
 
     @with_one_blas_thread
-    def afresh(self, entry: ChannelRecipe, region: Index) -> Glimpses:
+    def afresh(self, entry: ChannelRecipe, region: Index) -> PreviewSteps:
         """The iterates of a region, from where a run would start."""
         return self._solve(entry, region, warm=False)
 
@@ -136,7 +136,7 @@ class Preview:
             entry.replace(method="auto", iterations=None),
         )
 
-    def _first_look(self, entry: ChannelRecipe, region: Index) -> Glimpses:
+    def _first_look(self, entry: ChannelRecipe, region: Index) -> PreviewSteps:
         """A few iterates under a new PSF or camera, before the whole image is looked at again."""
         old, key = self._shown, self._key(entry, region)
         if old is None or old.key == key or old.key[0] != key[0]:
@@ -161,7 +161,7 @@ class Preview:
             if isinstance(item, Step) and item.iteration == _FIRST_LOOK:
                 return
 
-    def _warm_then_afresh(self, entry: ChannelRecipe, region: Index) -> Glimpses:
+    def _warm_then_afresh(self, entry: ChannelRecipe, region: Index) -> PreviewSteps:
         """A run stops short of the exact minimum, at a place that depends on its start.
 
         So after a warm start the region is solved once more out of sight, as a run would.
@@ -176,7 +176,7 @@ class Preview:
                 last = item
         yield last
 
-    def _solve(self, entry: ChannelRecipe, region: Index, *, warm: bool) -> Glimpses:
+    def _solve(self, entry: ChannelRecipe, region: Index, *, warm: bool) -> PreviewSteps:
         method = yield from self.pinned(entry, region)
         whole = self._whole
         assert whole is not None
@@ -206,7 +206,7 @@ class Preview:
             start = last.solver[1].estimate if is_same else last.volume / np.float32(settings.gain)
         return problem.started_from(start)
 
-    def _iterates(self, problem: Problem, settings: ChannelRecipe, region: Index) -> Glimpses:
+    def _iterates(self, problem: Problem, settings: ChannelRecipe, region: Index) -> PreviewSteps:
         """Each step's `patch` is the region, with all of the image's axes."""
         _, inner = _with_context(self.image, region)
         for step in solve(problem, settings):

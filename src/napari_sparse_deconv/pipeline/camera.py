@@ -7,7 +7,7 @@ import numpy as np
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
 from napari_sparse_deconv.estimators.root.framing import framing
 from napari_sparse_deconv.image.camera import Camera, Context, estimate_camera
-from napari_sparse_deconv.image.doubts import held_back, warn
+from napari_sparse_deconv.image.doubts import capture_warnings, warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.hot_pixels import find_hot_pixels, least_spill
 from napari_sparse_deconv.image.image import Array, Image, Index
@@ -47,7 +47,7 @@ def channel_camera(
         context = Context(model.kernel, is_sample, bool(image.processing), settings.find_defects)
         given = settings.camera_values | known
         for _ in range(_ROUNDS):
-            with held_back() as doubts:
+            with capture_warnings() as doubts:
                 camera = estimate_camera(counts, valid, context, **given, hazy=is_hazy)
             photons = np.where(valid & (counts != 0), camera.photons(counts), np.nan)
             if not (hot := find_hot_pixels(photons, spill)):

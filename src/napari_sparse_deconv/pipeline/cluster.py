@@ -16,7 +16,7 @@ from typing import Any
 
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
-from napari_sparse_deconv.image.doubts import Doubt, held_back, warn
+from napari_sparse_deconv.image.doubts import Doubt, capture_warnings, warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.pipeline.executors import Task, Tasks
 from napari_sparse_deconv.pipeline.results import Step
@@ -110,7 +110,7 @@ def connected(address: str) -> Iterator[Cluster]:
 
 def _restore(task: Task, settings: ChannelRecipe) -> tuple[Step, list[Doubt]]:
     """On a worker, whose memory is budgeted for one task however many threads it has."""
-    with _one_at_a_time, held_back() as doubts:
+    with _one_at_a_time, capture_warnings() as doubts:
         last = deque(task.run(settings), maxlen=1).pop()
     assert isinstance(last, Step)
     return last, doubts

@@ -6,7 +6,7 @@ from typing import Any, TypedDict, Unpack
 
 from napari_sparse_deconv.estimators.method import Method
 from napari_sparse_deconv.estimators.recipe import Recipe
-from napari_sparse_deconv.image.doubts import Doubt, overheard
+from napari_sparse_deconv.image.doubts import Doubt, record_warnings
 from napari_sparse_deconv.image.image import SpacingLike
 from napari_sparse_deconv.pipeline.job import make_job
 from napari_sparse_deconv.pipeline.results import Result, Step
@@ -89,7 +89,7 @@ def deconvolve(image: Any, psf: Any = None, **options: Unpack[Options]) -> Resul
     >>> result = nsd.deconvolve(cell, refine_psf=False)
     """
     doubts: list[Doubt] = []
-    with overheard(doubts):
+    with record_warnings(doubts):
         job = make_job(image, psf, **options)
         result = collect(job, run(job))
     return replace(result, _source=replace(result._source, doubts=tuple(doubts)))

@@ -8,7 +8,7 @@ import numpy as np
 from napari_sparse_deconv.estimators.method import Status, to_end
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
-from napari_sparse_deconv.image.doubts import held_back, warn
+from napari_sparse_deconv.image.doubts import capture_warnings, warn
 from napari_sparse_deconv.image.image import Array, Image, Index
 from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.operators.resampling import binned
@@ -42,7 +42,7 @@ def refined_channel(
     """As `plan_channel`, with all that the PSF leaves open taken from the specimen."""
     if not settings.restore:
         point = settings.replace(psf=Measured(values=np.ones((1, 1, 1))))
-        with held_back():  # of a PSF that is only there to size the tiles
+        with capture_warnings():  # of a PSF that is only there to size the tiles
             return ChannelPlan(channel, settings, fit_into_memory(image, point, spare))
     plan = yield from plan_channel(image, channel, settings, spare)
     if isinstance(psf := settings.psf, Widefield) and psf.assumed:
@@ -57,7 +57,7 @@ def refined_channel(
         else:
             plan = yield from plan_channel(image, channel, settings, spare)
     psf, settings, is_stack = plan.settings.psf, plan.settings, image.volume_shape[0] > 1
-    if not (isinstance(psf, OpticalModel) and psf._is_real):
+    if not (isinstance(psf, OpticalModel) and psf._is_vectorial):
         return plan
     if settings.refine_psf and Unknowns(psf, is_stack).names:
         fitted = yield from _fitted(image, plan, psf)
@@ -158,7 +158,7 @@ def _crops(
     for box in _boxes(image, plan, binning):
         problem = yield from _posed(image, plan, box)
         photons = binned(problem.photons, block) * np.float32(binning**2)
-        with held_back():  # of the voxels' size, which the plan has spoken of
+        with capture_warnings():  # of the voxels' size, which the plan has spoken of
             model = ForwardModel.of(psf, Image(photons, "ZYX", spacing))
         crops.append(Problem(photons, model, problem.background * binning**2))
     return crops, (box[0].start + box[0].stop - image.volume_shape[0]) / 2 * sides[0]
@@ -177,5 +177,5 @@ def _posed(image: Image, plan: ChannelPlan, box: Box) -> Generator[Status, None,
     yield Status("Looking for sharp detail")
     counts = read_box(image, plan.busiest[0], box)
     planning = plan_volume(Image(counts, "ZYX"), (slice(None),) * 3, replace(plan, busiest=None))
-    with held_back():  # the whole volume's plan counts the voxels that are left out
+    with capture_warnings():  # the whole volume's plan counts the voxels that are left out
         return to_end(planning).pose(counts)

@@ -12,7 +12,7 @@ import numpy as np
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
 from napari_sparse_deconv.estimators.stopping import RunToEnd
-from napari_sparse_deconv.image.doubts import Doubt, held_back, warn
+from napari_sparse_deconv.image.doubts import Doubt, capture_warnings, warn
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
 from napari_sparse_deconv.pipeline.channel import ChannelPlan
 from napari_sparse_deconv.pipeline.cluster import connected
@@ -50,7 +50,7 @@ def run(job: Job, store: TileStore | None = None) -> Events:
     with closing(work.events()) as events:
         while True:
             try:
-                with held_back() as doubts:
+                with capture_warnings() as doubts:
                     event = next(events, None)
             finally:
                 _say_once(doubts, said, work.channel if job.image.channel_count > 1 else None)

@@ -25,7 +25,7 @@ from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.operators.resampling import binned_kernel
 from napari_sparse_deconv.posterior.diagnostics import Trace
 from napari_sparse_deconv.posterior.ground import Ground, ground_for
-from napari_sparse_deconv.posterior.sampler import Chance, Draw, Model, Report, tabled_noise
+from napari_sparse_deconv.posterior.sampler import Draw, Model, RandomStreams, Report, tabled_noise
 from napari_sparse_deconv.posterior.unseen import background_std, move_light, random_layers
 from napari_sparse_deconv.refinement.draws import contrast_deviation, psf_errors
 
@@ -67,7 +67,7 @@ class PerturbingSampler:
         model: AutoPosterior,
         problem: Problem,
         centre: Array,
-        chance: Chance,
+        streams: RandomStreams,
         *,
         strength: float,
         iterations: int,
@@ -75,7 +75,7 @@ class PerturbingSampler:
         is_background_given: bool,
     ) -> None:
         self._model, self._problem, self.centre = model, problem, centre
-        self._rng, self._shared_rng = chance
+        self._rng, self._shared_rng = streams
         self._strength, self._gain = strength, gain
         self._background_std = 0.0 if is_background_given else background_std(problem)
         # Haze slows a sample as it slowed the restoration, and one that is cut short varies less.

@@ -44,14 +44,14 @@ class Report:
     shortfall: str
 
 
-class Chance(NamedTuple):
+class RandomStreams(NamedTuple):
     """A tile's `own` random numbers, and those `shared` by a volume, which has only one PSF."""
 
     own: np.random.Generator
     shared: np.random.Generator
 
     @classmethod
-    def of(cls, *seeds: np.random.SeedSequence) -> "Chance":
+    def of(cls, *seeds: np.random.SeedSequence) -> "RandomStreams":
         return cls(*(np.random.Generator(np.random.SFC64(seed)) for seed in seeds))
 
 

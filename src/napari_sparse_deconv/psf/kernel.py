@@ -81,7 +81,7 @@ def kernels_for(psf: PsfModel, image: Image) -> tuple[tuple[Array, ...], tuple[f
         return (kernel_for(psf, image),), (middle,)
     step = image.voxel_size()[0]
     change = psf._at_depth(2 * middle * step * psf._stretch).replace(aberrations=None)
-    waves = change._pupil(psf.wavelength_nm).wavefront_error if psf._is_real else 0.0
+    waves = change._pupil(psf.wavelength_nm).wavefront_error if psf._is_vectorial else 0.0
     if waves < _UNSEEN_CHANGE:
         return (kernel_for(psf, image),), (middle,)
     count = min(math.ceil(waves / _CHANGE_BETWEEN_KERNELS) + 1, _MOST_KERNELS)

@@ -27,7 +27,7 @@ from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.operators.fourier import frequencies
 from napari_sparse_deconv.operators.fusing import voxelwise
 from napari_sparse_deconv.refinement.haze import FORGIVEN, Haze, WithoutHaze
-from napari_sparse_deconv.refinement.stencil import Stencil
+from napari_sparse_deconv.refinement.stencil import PsfSampler
 
 _ITERATIONS = 7  # for each PSF; the specimen starts from that of the PSF before
 _FIRST_ROUNDS = 3  # of those, to settle the specimen and the strength at the start
@@ -52,7 +52,7 @@ class CropEvidence:
         How many of the specimen's parameters the data fix.
     """
 
-    def __init__(self, problem: Problem, stencil: Stencil, planes: Array) -> None:
+    def __init__(self, problem: Problem, stencil: PsfSampler, planes: Array) -> None:
         self._problem, self._stencil, self._planes = problem, stencil, planes
         self._strength = _FIRST_STRENGTH
         self.root: Array | None = None

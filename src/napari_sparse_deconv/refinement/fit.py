@@ -14,7 +14,7 @@ from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.operators.threads import meanwhile
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.refinement.evidence import CropEvidence
-from napari_sparse_deconv.refinement.stencil import Stencil
+from napari_sparse_deconv.refinement.stencil import PsfSampler
 from napari_sparse_deconv.refinement.unknowns import Unknowns
 
 # The evidence takes the specimen's prior and the PSF's form to be exactly right, and so overstates
@@ -98,7 +98,7 @@ def _has_structure(crop: Problem) -> bool:
 class _Search:
     def __init__(self, unknowns: Unknowns, crops: Sequence[Problem], offset: float) -> None:
         shape, sides = crops[0].shape, crops[0].model.sides
-        self._unknowns, self._stencil = unknowns, Stencil(unknowns.stated, shape, sides)
+        self._unknowns, self._stencil = unknowns, PsfSampler(unknowns.stated, shape, sides)
         planes = np.linspace(0, shape[0] - 1, 3 if shape[0] > 1 else 1)
         self._offsets = offset + (planes - planes.mean()) * sides[0]
         self.crops = [CropEvidence(crop, self._stencil, planes) for crop in crops]

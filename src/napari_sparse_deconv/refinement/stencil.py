@@ -21,7 +21,7 @@ _SMOOTHING = 0.5  # of the spot: specimens have most of their contrast at coarse
 _HAZE_SCALE = 0.4  # of the reach: the finest ripple that such light has
 
 
-class Stencil:
+class PsfSampler:
     """The voxels on which a PSF is sampled for crops of one `shape`, at up to three depths."""
 
     def __init__(self, stated: OpticalModel, shape: Shape, sides: Spacing) -> None:

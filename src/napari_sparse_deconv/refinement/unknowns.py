@@ -34,7 +34,7 @@ class Unknown:
 
 _APERTURE = Unknown("aperture_used", 1.0, 0.1, 0.4, 1.0)
 _SPHERICAL = Unknown("spherical", 0.0, 0.06, -1, 1)
-_LOPSIDED = [
+_ASYMMETRIC = [
     Unknown(name, 0.0, 0.05, -0.5, 0.5)
     for name in ("astigmatism_0", "astigmatism_45", "coma_x", "coma_y")
 ]
@@ -56,7 +56,7 @@ class Unknowns:
         each += [_SHEET] * is_stack + [_DEPLETION]
         self.each = [one for one in each if values.get(one.name, 0) is None]
         if stated.aberrations is None and is_stack:
-            self.each += [_SPHERICAL, *_LOPSIDED]
+            self.each += [_SPHERICAL, *_ASYMMETRIC]
         if is_stack:
             self.each += self._of_medium()
         self.names = [one.name for one in self.each]

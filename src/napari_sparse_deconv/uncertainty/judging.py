@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, special
 
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.image import Array, Image, Index
 from napari_sparse_deconv.pipeline.tiles.parts import channel_at
 from napari_sparse_deconv.posterior.diagnostics import tail
@@ -152,7 +152,7 @@ def _freedom(posterior: Posterior) -> int:
 def _core_widths(psf: PsfModel, image: Image) -> Array:
     """Along z, y and x, in voxels: the width of a box as high as the peak, with its light."""
     small = Image(np.zeros(np.minimum(image.volume_shape, _CORE_REACH)), "ZYX", image.spacing)
-    with held_back():  # the run has spoken of them
+    with capture_warnings():  # the run has spoken of them
         kernel = kernel_for(psf, small)
     z, y, x = np.unravel_index(kernel.argmax(), kernel.shape)
     lines = kernel[:, y, x], kernel[z, :, x], kernel[z, y]

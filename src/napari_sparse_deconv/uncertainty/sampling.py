@@ -21,7 +21,7 @@ from napari_sparse_deconv.pipeline.tiles.memory import spare_bytes
 from napari_sparse_deconv.pipeline.tiles.store import TileStore
 from napari_sparse_deconv.posterior.auto import AutoPosterior, PerturbingSampler
 from napari_sparse_deconv.posterior.gmrf import GibbsSampler, Gmrf
-from napari_sparse_deconv.posterior.sampler import Chance, Draw, Report, Sampler
+from napari_sparse_deconv.posterior.sampler import Draw, RandomStreams, Report, Sampler
 from napari_sparse_deconv.posterior.store import MOST_SAMPLES
 from napari_sparse_deconv.posterior.table import AnyModel
 from napari_sparse_deconv.uncertainty.maps import Sampling, WholeMaps
@@ -56,7 +56,7 @@ def sample(
                     yield from maps.through(unchanged, task.part, tiling)
                     continue
                 problem = task.pose()
-                preparing = _prepare(model, problem, settings, Chance.of(own, shared))
+                preparing = _prepare(model, problem, settings, RandomStreams.of(own, shared))
                 sampler, pinned = yield from maps.relaying(preparing)
                 if settings is plan.settings:
                     settings = entries[channel] = pinned
@@ -66,14 +66,14 @@ def sample(
 
 
 def _prepare(
-    model: AnyModel, problem: Problem, settings: ChannelRecipe, chance: Chance
+    model: AnyModel, problem: Problem, settings: ChannelRecipe, streams: RandomStreams
 ) -> Generator[Status, None, tuple[Sampler, ChannelRecipe]]:
     """The sampler of one volume, and the settings with all that was chosen for it."""
     gain = settings.camera.gain
     if isinstance(model, Gmrf):  # it infers its own noise
         problem = problem.stationary()
         signal = (problem.photons - np.float32(problem.background)) * np.float32(gain)
-        return GibbsSampler(model, signal, problem.model, chance.own), settings
+        return GibbsSampler(model, signal, problem.model, streams.own), settings
     for step in solve(problem, settings):
         if isinstance(step, Status):
             yield step
@@ -85,7 +85,7 @@ def _prepare(
         model,
         problem,
         last.volume,
-        chance,
+        streams,
         strength=dict(last.settings.method)["strength"],
         iterations=last.iteration,
         gain=gain,

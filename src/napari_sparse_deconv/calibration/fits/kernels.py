@@ -16,7 +16,7 @@ FLAT = 0.01  # the sigma along z that keeps all of a kernel's light in a single 
 PARAMETERS_PER_KERNEL = 7  # log weight, centre z, y, x, log sigma z, y, x
 _NEGLIGIBLE = 1e-6  # smaller shares are zeroed: their products would be slow subnormal numbers
 _AT_ONCE = 256  # kernels, to bound the memory
-_LOPSIDED = 0.05  # in FWHM
+_ASYMMETRIC = 0.05  # in FWHM
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Kernels:
             for share in (0.4, 1)  # a flat top has no peak until it is rounded a little
         )
         # Smoothed by its own width, the peak is far less noisy, but moves if the PSF is lopsided.
-        centre[axes] = np.where(np.abs(sharp - smooth) > _LOPSIDED * fwhm[axes], sharp, smooth)
+        centre[axes] = np.where(np.abs(sharp - smooth) > _ASYMMETRIC * fwhm[axes], sharp, smooth)
         return build(centre, -bead_variance), centre
 
     def _scores(self, edges: Sequence[Array], axis: int) -> Array:

@@ -17,7 +17,7 @@ import numpy as np
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.root.curvature import Curvature
-from napari_sparse_deconv.estimators.root.momentum import coast
+from napari_sparse_deconv.estimators.root.momentum import nesterov
 from napari_sparse_deconv.estimators.root.objective import RootObjective
 from napari_sparse_deconv.estimators.root.prior import CurvaturePrior
 from napari_sparse_deconv.estimators.root.quasi_newton import MEMORY, minimise
@@ -203,7 +203,7 @@ def _solve_coarse(
     sensitivity = blur.adjoint(np.isfinite(photons).astype(np.float32)).clip(_LEAST_SENSITIVITY)
     root = np.sqrt(problem.level * sensitivity)
     steps = (
-        coast(objective, root, _COARSE_STEP / sensitivity)
+        nesterov(objective, root, _COARSE_STEP / sensitivity)
         if has_momentum
         else minimise(
             objective, root, lambda g, out: np.divide(g, sensitivity, out=out), FIRST_STEP / 2

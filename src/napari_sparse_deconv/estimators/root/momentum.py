@@ -12,7 +12,7 @@ import numpy as np
 from napari_sparse_deconv.image.image import Array
 
 
-def coast(
+def nesterov(
     objective: Callable[[Array, Array], float], point: Array, lengths: Array
 ) -> Iterator[float]:
     """As `minimise`, with the length of each voxel's step. Those that are too long are halved."""

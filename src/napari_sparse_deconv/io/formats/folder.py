@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.io.formats.file_names import arranged, natural_key
@@ -24,7 +24,7 @@ _PLANE_AXES = ("YX", "YXS", "SYX")
 def is_plane_folder(folder: Path) -> bool:
     """Whether it holds two or more files, all of them single planes of one shape."""
     try:
-        with reading(folder), held_back():  # they come when the voxels are read
+        with reading(folder), capture_warnings():  # they come when the voxels are read
             return len(_planes(_files_in(folder))) > 1
     except InputError:
         return False

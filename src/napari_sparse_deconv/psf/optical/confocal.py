@@ -100,7 +100,7 @@ class Confocal(PinholeModel):
     paraxial: bool = False
 
     @property
-    def _is_real(self) -> bool:
+    def _is_vectorial(self) -> bool:
         return not self.paraxial
 
     def _reach(self, depth: float) -> Spacing:

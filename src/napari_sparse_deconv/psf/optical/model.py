@@ -73,7 +73,7 @@ class OpticalModel(DiffractionModel):
         return hash(self.model_dump_json())
 
     @property
-    def _is_real(self) -> bool:
+    def _is_vectorial(self) -> bool:
         """Whether the flaws and the medium have any effect."""
         return True
 

@@ -12,7 +12,7 @@ import numpy as np
 from napari_sparse_deconv.estimators.method import Method
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.export.text import summarise
-from napari_sparse_deconv.image.doubts import Doubt, overheard
+from napari_sparse_deconv.image.doubts import Doubt, record_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.live.watch import RunReport, WatchedRun
@@ -186,7 +186,7 @@ class DeconvolveDock(Dock):
         keep_iterates = self.result.keep_iterates.value
 
         def reports() -> Generator[RunReport, None, None]:
-            with overheard(running.doubts):
+            with record_warnings(running.doubts):
                 running.run = WatchedRun(target.plan(), keep_iterates=keep_iterates)
                 entries = [entry for entry in running.run.job.recipe.channels if entry.restore]
                 for report in running.run.reports():

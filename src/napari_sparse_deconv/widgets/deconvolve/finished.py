@@ -7,7 +7,7 @@ from typing import Any
 from napari.layers import Image as ImageLayer
 
 from napari_sparse_deconv.estimators.recipe import Recipe
-from napari_sparse_deconv.image.doubts import Doubt, overheard
+from napari_sparse_deconv.image.doubts import Doubt, record_warnings
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.live.watch import WatchedRun
 from napari_sparse_deconv.pipeline.job import Job
@@ -42,7 +42,7 @@ class Finished:
     def checked(self) -> "Finished":
         """A stopped run, with the doubts of the check that it did not come to."""
         doubts = list(self.doubts)
-        with overheard(doubts):
+        with record_warnings(doubts):
             self.run.check_stopped()
         return replace(self, doubts=tuple(doubts))
 

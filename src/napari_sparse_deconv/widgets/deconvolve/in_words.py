@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.widgets.common.dock import Dock, in_plain_words
 from napari_sparse_deconv.widgets.common.forms import Sentence
@@ -26,7 +26,7 @@ class SettingsInWords(Sentence):
     def refresh(self) -> None:
         if self._dock.is_open:
             try:
-                with held_back():
+                with capture_warnings():
                     self.say(self._words())
             except InputError as error:
                 self.say(in_plain_words(error))

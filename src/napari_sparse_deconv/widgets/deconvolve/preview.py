@@ -158,6 +158,6 @@ def _glimpses(kept: list[Preview], target: Target, region: Index) -> Generator[A
         job.recipe.channels[channel_at(job.image, region)],
         time.monotonic() + _PATIENCE,
     )
-    for item in kept[0].glimpses(entry, region):
+    for item in kept[0].preview_steps(entry, region):
         # Showing a message would make the frame that follows it miss its turn.
         yield item if isinstance(item, Step) or time.monotonic() > quiet_until else None

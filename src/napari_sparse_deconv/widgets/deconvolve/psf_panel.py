@@ -10,7 +10,7 @@ from magicgui.widgets import CheckBox, Container
 from napari_sparse_deconv.estimators.recipe import Recipe
 from napari_sparse_deconv.export.sampling import sampling_in_words
 from napari_sparse_deconv.export.text import channel_title
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image
 from napari_sparse_deconv.io.outputs import protect_inputs
@@ -57,7 +57,7 @@ class PsfPanel(Container):
         self._used = self._used if keep else ()
         self.status.say("")
         try:
-            with held_back():
+            with capture_warnings():
                 target = self._target()
                 self.sampling.say(sampling_in_words(target.whole, target.channels))
         except InputError:
@@ -93,7 +93,7 @@ class PsfPanel(Container):
 
     def _refresh(self, *_: object, psf: PsfModel | None = None) -> None:
         try:
-            with held_back():
+            with capture_warnings():
                 target = self._target() if self.switch.value else None
         except InputError as error:
             self.status.say(f"There is no PSF yet. {error}")
@@ -148,7 +148,7 @@ class PsfPanel(Container):
 def _sampled(
     target: Target, psf: PsfModel | None, when: str
 ) -> Generator[tuple[Array, str], None, None]:
-    with held_back():  # the run speaks of them
+    with capture_warnings():  # the run speaks of them
         job = target.plan()
         psf = psf or next(entry.psf for entry in job.recipe.channels if entry.psf is not None)
         shape = np.minimum(job.image.volume_shape, _SHOWN_REACH)

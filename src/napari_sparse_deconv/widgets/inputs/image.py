@@ -12,7 +12,7 @@ from magicgui.widgets import ComboBox, LineEdit, PushButton
 from napari.layers import Image as ImageLayer
 from qtpy.QtWidgets import QFileDialog
 
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import (
     CHANNEL_AXES,
@@ -196,7 +196,7 @@ class ImageInput(SharedInput):
         """Add a layer for each channel. If the file has several scenes, they are offered."""
         try:
             names = scene_names(path)
-            with held_back() as doubts:
+            with capture_warnings() as doubts:
                 image = read_image(path, scene=scene if len(names) > 1 else None)
         except InputError as error:
             self.field.fault.say(str(error))

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import napari
 from magicgui.widgets import CheckBox, ComboBox, LineEdit, Widget
 
-from napari_sparse_deconv.image.doubts import held_back
+from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.image.optics import Optics
@@ -140,7 +140,7 @@ class PsfInput(SharedInput):
             return
         each = list(models) * (count if len(models) == 1 else 1)
         self._show(typed | texts_of(each))
-        with suppress(InputError), held_back():
+        with suppress(InputError), capture_warnings():
             wanted = zip(each, self.ticks, strict=False)
             if len(each) == count and self._built() == [m if tick else None for m, tick in wanted]:
                 return
@@ -166,7 +166,7 @@ class PsfInput(SharedInput):
         touched = {number for number, name in typed if name != "restore" or typed[number, name]}
         if may_be_blank and not touched:
             return [None] * len(self._channels)
-        with held_back():  # a kind without a model is spoken of by the run
+        with capture_warnings():  # a kind without a model is spoken of by the run
             built = self._built()
         return [psf if touched & {None, n} else None for n, psf in enumerate(built)]
 

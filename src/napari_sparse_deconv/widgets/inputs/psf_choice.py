@@ -8,7 +8,7 @@ import napari
 from magicgui.widgets import Container, FileEdit, Widget
 from napari.layers import Image as ImageLayer
 
-from napari_sparse_deconv.image.doubts import Doubt, held_back, warn
+from napari_sparse_deconv.image.doubts import Doubt, capture_warnings, warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.io.psf_file import read_psf
 from napari_sparse_deconv.psf.gaussian import Gaussian
@@ -87,5 +87,5 @@ def _from_file(path: Path) -> Any:
 @lru_cache(maxsize=4)
 def _read(path: Path, modified: int) -> tuple[Any, list[Doubt]]:
     """The preview asks for the PSF at every change."""
-    with held_back() as doubts:
+    with capture_warnings() as doubts:
         return read_psf(path), doubts

@@ -7,7 +7,7 @@ import napari
 from magicgui.widgets import ComboBox, LineEdit, SpinBox
 
 from napari_sparse_deconv.export.text import asked_in_words, summarise
-from napari_sparse_deconv.image.doubts import Doubt, overheard
+from napari_sparse_deconv.image.doubts import Doubt, record_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.plots.uncertainty import traces_plot
 from napari_sparse_deconv.posterior.table import MODELS
@@ -99,7 +99,7 @@ class UncertaintyDock(Dock):
         self._offer(None)
 
         def sampled() -> Generator[Sampling, None, None]:
-            with overheard(heard):
+            with record_warnings(heard):
                 yield from sample(target.plan(), model, seed)
 
         return sampled
