@@ -1,4 +1,4 @@
-# Builds once, tests that wheel on three systems, and publishes it for a tag such as v0.1.0.
+# Builds once, tests that wheel on three systems, and publishes it for a tag such as v0.3.0.
 # Publishing needs a trusted publisher on PyPI for this file and the environment "pypi".
 name: Test and publish
 
