@@ -5,7 +5,7 @@ from scipy import ndimage, special
 import napari_sparse_deconv as nsd
 from dense import plain_prior
 from napari_sparse_deconv.estimators.root.objective import RootObjective
-from napari_sparse_deconv.estimators.root.prior import CurvaturePrior
+from napari_sparse_deconv.estimators.root.prior import LaplacianPrior
 from napari_sparse_deconv.image.settings import settings_of
 from napari_sparse_deconv.objectives.likelihoods import Likelihood
 from napari_sparse_deconv.objectives.priors import make_prior
@@ -98,7 +98,7 @@ def test_the_root_objective_matches_its_formula_and_finite_differences():
         return np.nansum(special.kl_div(photons, expected)) + 0.15 * np.sum(laplacian**2)
 
     objective = RootObjective(
-        blur, photons, background, CurvaturePrior(axis_weights(SIDES, blur.shape)), 0.3
+        blur, photons, background, LaplacianPrior(axis_weights(SIDES, blur.shape)), 0.3
     )
     assert objective(root, gradient) == pytest.approx(formula(root.astype(float)), rel=1e-5)
     slopes = finite_differences(formula, root.astype(float), 1e-5)

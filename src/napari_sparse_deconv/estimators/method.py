@@ -79,6 +79,11 @@ class Method(Settings):
     def steps(self, problem: Problem) -> Steps:
         """Ever better estimates, at least one. It ends only if nothing is left to improve."""
 
+    def prepared(self, problem: Problem) -> Generator[Status, None, Problem]:
+        """The problem with what this method works out once, whatever its settings and start."""
+        yield from ()
+        return problem
+
     def pinned(self, problem: Problem) -> Generator[Status, None, "Method"]:
         """These settings with whatever can be chosen before the first iterate filled in."""
         yield from ()

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,19 @@ _LEAST_TRIAL_SIDE = 64  # voxels: a narrower part would be mostly edge
 
 
 @dataclass(frozen=True, eq=False)
+class FarLight:
+    """The specimen in and around an image, as means of `block`s in units of the problem's level.
+
+    It begins so many voxels `before` the image. `light` is what its outer parts add to the image.
+    """
+
+    block: Shape
+    light: Array
+    specimen: Array
+    before: Shape
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """photons ~ Poisson(blur(specimen) + background), for one (z, y, x) volume.
 
@@ -33,6 +45,8 @@ class Problem:
         The `level` of the whole, when this is a part that must be treated like the rest.
     blank
         Where the image was erased. Light may be fitted there, but is never shown.
+    far_light
+        Filled in by `Method.prepared`. It also serves the same voxels under a similar PSF.
     """
 
     photons: Array
@@ -41,6 +55,7 @@ class Problem:
     start: Array | None = None
     shared_level: float | None = None
     blank: Array | None = None
+    far_light: FarLight | None = None
 
     @property
     def shape(self) -> Shape:
@@ -89,11 +104,6 @@ class Problem:
         seen = self.blur.adjoint(np.isfinite(self.photons).astype(np.float32))
         return np.maximum(seen, _LEAST_SENSITIVITY, out=seen)
 
-    @cached_property
-    def memo(self) -> dict[type, Any]:
-        """What solvers have worked out about this problem, whatever their settings and start."""
-        return {}
-
     def first_estimate(self) -> Array:
         """A new volume on the grid: `start`, or else the mean level everywhere."""
         if self.start is None:
@@ -118,7 +128,6 @@ class Problem:
         warm = replace(self, start=start)
         cached = ("blur", "count", "level", "sensitivity")
         vars(warm).update({name: vars(self)[name] for name in cached if name in vars(self)})
-        vars(warm)["memo"] = self.memo
         return warm
 
     def busiest_part(self, voxels: int) -> "Problem":

@@ -11,7 +11,6 @@ import numpy as np
 from napari_sparse_deconv.estimators.method import Method, Status
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
-from napari_sparse_deconv.estimators.root.framing import borrow_far_light
 from napari_sparse_deconv.estimators.stopping import Discrepancy, RunToEnd
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Index
@@ -155,7 +154,7 @@ class Preview:
             plan = replace(plan, model=ForwardModel.of(psf_for_channel(entry.psf, part), part))
         problem = self._pose(replace(plan, camera=camera), region)
         if (earlier := old.part_at(region)) is not None:
-            borrow_far_light(problem, earlier)
+            problem = replace(problem, far_light=earlier.far_light)
         for item in self._iterates(self._warmed(problem, settings, region), settings, region):
             yield item
             if isinstance(item, Step) and item.iteration == _FIRST_LOOK:
@@ -184,6 +183,7 @@ class Preview:
         if repr(index := _volume_of(region)) not in whole.volumes:
             whole.volumes[repr(index)] = yield from refined_volume(self.image, index, whole.plan)
         problem = whole.part_at(region) or self._pose(whole.volumes[repr(index)], region)
+        problem = yield from method.prepared(problem)
         problem = self._warmed(problem, settings, region if warm else None)
         whole.part = region, problem
         for item in self._iterates(problem, settings, region):

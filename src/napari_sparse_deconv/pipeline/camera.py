@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
-from napari_sparse_deconv.estimators.root.framing import framing
+from napari_sparse_deconv.estimators.root.far_light import framing
 from napari_sparse_deconv.image.camera import Camera, Context, estimate_camera
 from napari_sparse_deconv.image.doubts import capture_warnings, warn
 from napari_sparse_deconv.image.errors import InputError

@@ -20,6 +20,7 @@ def solve(problem: Problem, settings: ChannelRecipe) -> Iterator[Step | Status]:
     """Run the method until its rule is met, or for the iterations that were given."""
     rule, started = settings.method.stopping_rule(), time.perf_counter()
     history: list[Record] = []
+    problem = yield from settings.method.prepared(problem)
     volume = np.zeros(problem.shape, np.float32)
     for iterate in settings.method.steps(problem):
         if isinstance(iterate, Status):

@@ -15,22 +15,19 @@ from pydantic import Field
 
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.problem import Problem
-from napari_sparse_deconv.estimators.root.framing import FIRST_STEP, Framed
-from napari_sparse_deconv.estimators.root.quasi_newton import minimise
+from napari_sparse_deconv.estimators.root.lbfgs import Lbfgs
+from napari_sparse_deconv.estimators.root.padding import PaddedProblem
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.image import Array
-from napari_sparse_deconv.objectives.arithmetic import accumulate, dot
 from napari_sparse_deconv.operators.blur import margin_before
 from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.operators.resampling import binned_kernel
 from napari_sparse_deconv.posterior.diagnostics import Trace
-from napari_sparse_deconv.posterior.ground import Ground, ground_for
 from napari_sparse_deconv.posterior.sampler import Draw, Model, RandomStreams, Report, tabled_noise
+from napari_sparse_deconv.posterior.state import SamplerState, sampler_state
 from napari_sparse_deconv.posterior.unseen import background_std, move_light, random_layers
 from napari_sparse_deconv.refinement.draws import contrast_deviation, psf_errors
 
-_ITERATIONS_PER_SAMPLE = 10  # a sample starts at the centre, and so is close already
-_MOST_ITERATIONS_PER_SAMPLE = 25  # bounds the time in haze
 _WORST_MISFIT = 1.25  # beyond the error of an estimated gain
 _FEWEST_SAMPLES = 8  # below this, the map is mostly its own noise
 
@@ -59,7 +56,7 @@ class AutoPosterior(Model):
 class PerturbingSampler:
     """Independent draws around `centre`, the restoration in counts.
 
-    It was made with this `strength`, in so many `iterations`.
+    It was made by this `method`, which has its strength, in so many `iterations`.
     """
 
     def __init__(
@@ -69,28 +66,28 @@ class PerturbingSampler:
         centre: Array,
         streams: RandomStreams,
         *,
-        strength: float,
+        method: Lbfgs,
         iterations: int,
         gain: float,
         is_background_given: bool,
     ) -> None:
         self._model, self._problem, self.centre = model, problem, centre
         self._rng, self._shared_rng = streams
-        self._strength, self._gain = strength, gain
+        assert method.strength is not None
+        self._solver, self._strength, self._gain = method.solver(), method.strength, gain
         self._background_std = 0.0 if is_background_given else background_std(problem)
         # Haze slows a sample as it slowed the restoration, and one that is cut short varies less.
-        self._hazy_iterations = min(
-            max(iterations // 2, _ITERATIONS_PER_SAMPLE), _MOST_ITERATIONS_PER_SAMPLE
-        )
+        fewest, most = self._solver.schedule(problem).sample_steps
+        self._steps = min(max(iterations // 2, fewest), most)
         self._totals: list[float] = []
         self._misfits: list[float] = []
         self._contrasts: list[float] = []
 
     def draws(self) -> Iterator[Draw | Status]:
         specimen, model = self.centre / np.float32(self._gain), self._problem.model.trimmed()
-        ground = yield from ground_for(self._problem, specimen, self._strength)
+        state = yield from sampler_state(self._problem, specimen, self._strength, self._solver)
         del specimen
-        if (misfit := ground.misfit) > _WORST_MISFIT:
+        if (misfit := state.misfit) > _WORST_MISFIT:
             warn(
                 f"The restoration misses the image by {misfit:.2g} times the variance of its "
                 "noise. The error bars allow for that, but may still be too narrow. "
@@ -98,14 +95,14 @@ class PerturbingSampler:
                 "excess-misfit",
             )
         errors = psf_errors(model, self._problem.shape, self._shared_rng)
-        blur, unsure = ground.frame.blur, contrast_deviation(model)
-        blurred = blur(ground.root**2) if unsure else None
+        blur, unsure = state.frame.blur, contrast_deviation(model)
+        blurred = blur(state.root**2) if unsure else None
         for number in range(self._model.samples):
-            root = yield from self._draw(ground, self._perturbed(ground, next(errors, None)))
+            root = yield from self._draw(state, self._perturbed(state, next(errors, None)))
             if blurred is not None:
                 share = move_light(root[blur.view], blurred, self._shared_rng.normal(0, unsure))
                 self._contrasts.append(1 + share)
-            volume = ground.specimen(root, self._rng)
+            volume = state.specimen(root, self._rng)
             volume *= np.float32(self._gain)
             del root
             self._totals.append(float(volume.sum(dtype=np.float64)))
@@ -123,44 +120,36 @@ class PerturbingSampler:
         shortfall = f"only {done} of {wanted} samples were drawn" if done < wanted else ""
         return Report(self.centre, traces, done / self._model.samples, shortfall)
 
-    def _draw(self, ground: Ground, perturbed: Framed) -> Generator[Status, None, Array]:
+    def _draw(
+        self, state: SamplerState, perturbed: PaddedProblem
+    ) -> Generator[Status, None, Array]:
         """A sample's root."""
-        frame, block, centre = ground.frame, ground.block, ground.root
+        frame, block, centre = state.frame, state.block, state.root
         objective = perturbed.objective(self._strength)
         root, prior = centre.copy(), frame.prior
-        target = prior.random_details(tabled_noise(root.shape, self._rng), block)
-        target *= np.sqrt(ground.roughness)
-        tilt = np.empty_like(root)
-        if frame.is_hazy and self._problem.shape[0] > 1:
+        target = prior.draw(tabled_noise(root.shape, self._rng), block)
+        target *= np.sqrt(state.roughness)
+        if self._problem.far_light and self._problem.shape[0] > 1:
             # The prior now favours these layers, and the data undo those that they can see.
             layers = centre * random_layers(centre.shape, block, self._rng)
-            prior.details(layers, tilt)
+            prior.apply(layers, objective.prior_residuals)
             root += layers
-            target += tilt
+            target += objective.prior_residuals
             del layers
-        tilt[...] = 0
-        prior.add_adjoint(tilt, self._strength, target)  # draws the root toward the target
-        del target
-
-        def tilted(root: Array, gradient: Array) -> float:
-            value = objective(root, gradient)
-            accumulate(gradient, -1.0, tilt)
-            return value - dot(tilt, root)
-
-        iterations = self._hazy_iterations if frame.is_hazy else _ITERATIONS_PER_SAMPLE
-        steps = minimise(tilted, root, ground.preconditioner, FIRST_STEP)
-        for done, _ in enumerate(islice(steps, iterations), 1):
-            yield Status("Drawing the first sample", done / iterations)
+        objective.target = target
+        steps = frame.descend(objective, root, state.preconditioner)
+        for done, _ in enumerate(islice(steps, self._steps), 1):
+            yield Status("Drawing the first sample", done / self._steps)
         expected = objective.expected()
         squares = np.nansum((expected - frame.photons) ** 2 / expected, dtype=np.float64)
         count = int(np.count_nonzero(np.isfinite(frame.photons))) or 1
         self._misfits.append(float(squares) * math.prod(block) / count)
         return root
 
-    def _perturbed(self, ground: Ground, psf_error: Array | None) -> Framed:
+    def _perturbed(self, state: SamplerState, psf_error: Array | None) -> PaddedProblem:
         """Gamma variables, which are never negative, with the mean and variance of the photons."""
-        frame, block, centre = ground.frame, ground.block, ground.root
-        excess = float(max(ground.misfit, 1.0) / math.prod(block))
+        frame, block, centre = state.frame, state.block, state.root
+        excess = float(max(state.misfit, 1.0) / math.prod(block))
         photons = self._rng.standard_gamma(np.fmax(frame.photons, 0) / excess, dtype=np.float32)
         photons *= excess
         photons[np.isnan(frame.photons)] = np.nan

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_sparse_deconv.estimators.problem import Problem
-from napari_sparse_deconv.estimators.root.framing import Framed
 from napari_sparse_deconv.estimators.root.objective import RootObjective
+from napari_sparse_deconv.estimators.root.padding import PaddedProblem
 from napari_sparse_deconv.image.blocks import block_means
 from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.operators.resampling import interpolated
@@ -26,7 +26,7 @@ _DARK_SHARE = 0.05  # of the blocks: if so many are dark, the background is well
 _DARKEST_SHARE = 0.01  # of the blocks, as when the background was estimated
 
 
-def relative_roughness(frame: Framed, objective: RootObjective, contrast: Array) -> Array:
+def relative_roughness(frame: PaddedProblem, objective: RootObjective, contrast: Array) -> Array:
     """How the variance of the prior's draws is spread over the grid. It is about 1 in the mean.
 
     Where the details that the lens passed are strong, so are those that it lost. This is the rule
@@ -34,14 +34,14 @@ def relative_roughness(frame: Framed, objective: RootObjective, contrast: Array)
     """
     view, sigmas = frame.blur.view, np.array(frame.prior.weights) * _SURROUNDINGS
     trust = _TRUST / math.prod(np.maximum(2 * math.sqrt(math.pi) * sigmas, 1).tolist())
-    freedoms = frame.curvature.freedoms(contrast, objective.strength).astype(np.float32)
-    squares, freedoms = (
+    dof = frame.hessian.local_dof(contrast, objective.strength).astype(np.float32)
+    squares, dof = (
         ndimage.gaussian_filter(each, sigmas, truncate=2.5)
-        for each in (objective.details[view] ** 2, freedoms)
+        for each in (objective.prior_residuals[view] ** 2, dof)
     )
-    squares *= float(freedoms.sum(dtype=float) / max(squares.sum(dtype=float), 1e-20))
+    squares *= float(dof.sum(dtype=float) / max(squares.sum(dtype=float), 1e-20))
     roughness = np.ones(frame.blur.grid, np.float32)
-    roughness[view] = np.maximum((trust + squares) / (trust + freedoms), _SMOOTHEST)
+    roughness[view] = np.maximum((trust + squares) / (trust + dof), _SMOOTHEST)
     return roughness
 
 

@@ -9,7 +9,7 @@ from napari_sparse_deconv.image.image import Array, Shape, Spacing
 from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.psf.optical.pupil import ZERNIKE
-from napari_sparse_deconv.refinement.stencil import PsfSampler
+from napari_sparse_deconv.refinement.sampler import PsfSampler
 
 _WIDENING = 2.0  # of the fit's deviations, each of which holds the other values fixed
 _UNSEEN_BLUR = 0.07  # of the spot: no fit can tell a little more blur from a smoother specimen
@@ -32,10 +32,10 @@ def psf_errors(model: ForwardModel, shape: Shape, rng: np.random.Generator) -> I
     if not (isinstance(psf, OpticalModel) and psf.deviations):
         return
     psf = psf.model_copy(update={"thickness_um": None}) if "thickness_um" in dict(psf) else psf
-    stencil = PsfSampler(psf, shape, model.sides)
-    kernel = stencil.kernel(psf, rough=True)
+    sampler = PsfSampler(psf, shape, model.sides)
+    kernel = sampler.kernel(psf, rough=True)
     while True:
-        error = (stencil.kernel(_drawn(psf, rng), rough=True) - kernel) * rng.choice((-1, 1))
+        error = (sampler.kernel(_drawn(psf, rng), rough=True) - kernel) * rng.choice((-1, 1))
         error += _unseen(kernel, psf, model.sides, rng)
         yield (error * (model.kernel.max() / kernel.max())).astype(np.float32)
 

@@ -17,8 +17,10 @@ from scipy import ndimage
 
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.problem import Problem
-from napari_sparse_deconv.estimators.root.framing import FIRST_STEP, Framed, framed
-from napari_sparse_deconv.estimators.root.quasi_newton import minimise
+from napari_sparse_deconv.estimators.root.padding import PaddedProblem
+from napari_sparse_deconv.estimators.root.schedule import small_schedule
+from napari_sparse_deconv.estimators.root.solver import Solver, first_root
+from napari_sparse_deconv.estimators.root.strength import next_strength
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.objectives.arithmetic import logarithm
 from napari_sparse_deconv.objectives.likelihoods import Likelihood
@@ -27,7 +29,7 @@ from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.operators.fourier import frequencies
 from napari_sparse_deconv.operators.fusing import voxelwise
 from napari_sparse_deconv.refinement.haze import FORGIVEN, Haze, WithoutHaze
-from napari_sparse_deconv.refinement.stencil import PsfSampler
+from napari_sparse_deconv.refinement.sampler import PsfSampler
 
 _ITERATIONS = 7  # for each PSF; the specimen starts from that of the PSF before
 _FIRST_ROUNDS = 3  # of those, to settle the specimen and the strength at the start
@@ -48,18 +50,16 @@ class CropEvidence:
         Minus the log evidence, up to a constant.
     slopes
         Its derivative by each voxel of each kernel.
-    freedom
-        How many of the specimen's parameters the data fix.
     """
 
-    def __init__(self, problem: Problem, stencil: PsfSampler, planes: Array) -> None:
-        self._problem, self._stencil, self._planes = problem, stencil, planes
+    def __init__(self, problem: Problem, sampler: PsfSampler, planes: Array) -> None:
+        self._problem, self._sampler, self._planes = problem, sampler, planes
         self._strength = _FIRST_STRENGTH
         self.root: Array | None = None
 
     def evaluate(self, kernels: Array, activity: Status) -> Generator[Status, None, None]:
         """Set the attributes, for the kernels that hold at `planes`."""
-        model = self._stencil.model(kernels, self._planes)
+        model = self._sampler.model(kernels, self._planes)
         rounds = _FIRST_ROUNDS if self.root is None else 1
         if self.root is None:
             yield from self._start(model)
@@ -81,14 +81,14 @@ class CropEvidence:
     def _start(self, model: ForwardModel) -> Generator[Status, None, None]:
         """From the whole PSF, which knows where the haze came from."""
         problem = self._problem
-        frame: Framed = yield from framed(problem)
+        frame = yield from Solver(schedule=small_schedule).padded(problem)
         scale = problem.model.kernel.max() / model.kernel.max()
-        self.root = np.sqrt(frame.first_guess(self._strength) * scale)
+        self.root = first_root(frame, small_schedule(problem), self._strength) * np.sqrt(scale)
         self._even = even = model.convolution(problem.shape, margin_before(frame.blur))
         light = even(self.root**2) + frame.background
         photons = np.where(np.isnan(problem.photons), light, problem.photons)
         self._variance = ndimage.uniform_filter(photons, 3).clip(problem.background)
-        self._haze = haze = Haze(1 / self._variance, self._stencil.haze_terms)
+        self._haze = haze = Haze(1 / self._variance, self._sampler.haze_terms)
         self._frame = replace(
             frame,
             background=frame.background
@@ -105,38 +105,28 @@ class CropEvidence:
         self._kept = haze.kept(y, x) ** 2
         self._roughness = frame.prior.spectrum(even.fourier.grid)
 
-    def _descend(self, frame: Framed, activity: Status) -> Generator[Status, None, float]:
+    def _descend(self, frame: PaddedProblem, activity: Status) -> Generator[Status, None, float]:
         """Move the specimen, and then the strength. Returns the deviance plus the prior."""
         root, objective = self.root, frame.objective(self._strength)
         assert root is not None
-        curvature = frame.curvature
-        ratios = (
-            self._strength * _thinned(curvature.of_prior) / (_thinned(curvature.of_data) + 1e-20)
-        )
+        hessian = frame.hessian
+        ratios = self._strength * _thinned(hessian.of_prior) / (_thinned(hessian.of_data) + 1e-20)
         # The determinant enters by its tangent, which lies above it.
         tangents = np.mean(1 / (_LADDER.clip(_EMPTY)[:, np.newaxis] + ratios), axis=1) / 2
-        charge = _looked_up(tangents, root**2 * self._precision) * self._precision
-
-        def charged(root: Array, gradient: Array) -> float:
-            return objective(root, gradient) + _add_charge(gradient, root, charge)
-
+        objective.penalty = _looked_up(tangents, root**2 * self._precision) * self._precision
         value = 0.0
-        steps = minimise(
-            charged,
-            root,
-            frame.preconditioner(self._strength, root, 2 * float(charge.mean())),
-            FIRST_STEP,
-        )
-        for value in islice(steps, _ITERATIONS):  # noqa: B007
+        for value in islice(frame.descend(objective, root), _ITERATIONS):  # noqa: B007
             yield activity
-        self.freedom = curvature.freedom(objective.specimen * self._precision, self._strength)
+        dof = hessian.effective_dof(objective.specimen * self._precision, self._strength)
         self.misfit = objective.squared_residuals / self._problem.count
-        roughness = float(np.sum(objective.details**2, dtype=float))
-        wanted = max(self.misfit, 1) * self.freedom / max(roughness, 1e-30)
+        roughness = float(np.sum(objective.prior_residuals**2, dtype=float))
+        wanted = next_strength(self.misfit, dof, roughness)
         self._strength = float(np.clip(wanted, *_STRENGTHS))
-        return value - float(np.sum(charge * objective.specimen, dtype=float))
+        return value - float(np.sum(objective.penalty * objective.specimen, dtype=float))
 
-    def _differentiate(self, frame: Framed, kernels: Array, strength: float, value: float) -> None:
+    def _differentiate(
+        self, frame: PaddedProblem, kernels: Array, strength: float, value: float
+    ) -> None:
         assert self.root is not None
         even, specimen = self._even, self.root**2
         residuals = frame.blur(specimen) + frame.background
@@ -199,12 +189,3 @@ def _to_rungs(values: Array, lowest: float, step: float, top: float, out: Array)
         out[i] = min(
             logarithm(min(max(values[i] / lowest, np.float32(1)), np.float32(1e30))) / step, top
         )
-
-
-@voxelwise
-def _add_charge(gradient: Array, root: Array, charge: Array) -> float:
-    total = 0.0
-    for i in range(root.size):
-        gradient[i] += 2 * charge[i] * root[i]
-        total += charge[i] * root[i] * root[i]
-    return total

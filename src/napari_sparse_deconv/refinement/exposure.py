@@ -12,8 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_sparse_deconv.estimators.method import Status
-from napari_sparse_deconv.estimators.root.framing import FIRST_STEP
-from napari_sparse_deconv.estimators.root.quasi_newton import minimise
+from napari_sparse_deconv.estimators.root.quasi_newton import FIRST_STEP, minimise
 from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.objectives.likelihoods import Likelihood
 from napari_sparse_deconv.operators.forward_model import ForwardModel

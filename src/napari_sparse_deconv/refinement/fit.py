@@ -14,7 +14,7 @@ from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.operators.threads import meanwhile
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.refinement.evidence import CropEvidence
-from napari_sparse_deconv.refinement.stencil import PsfSampler
+from napari_sparse_deconv.refinement.sampler import PsfSampler
 from napari_sparse_deconv.refinement.unknowns import Unknowns
 
 # The evidence takes the specimen's prior and the PSF's form to be exactly right, and so overstates
@@ -98,10 +98,10 @@ def _has_structure(crop: Problem) -> bool:
 class _Search:
     def __init__(self, unknowns: Unknowns, crops: Sequence[Problem], offset: float) -> None:
         shape, sides = crops[0].shape, crops[0].model.sides
-        self._unknowns, self._stencil = unknowns, PsfSampler(unknowns.stated, shape, sides)
+        self._unknowns, self._sampler = unknowns, PsfSampler(unknowns.stated, shape, sides)
         planes = np.linspace(0, shape[0] - 1, 3 if shape[0] > 1 else 1)
         self._offsets = offset + (planes - planes.mean()) * sides[0]
-        self.crops = [CropEvidence(crop, self._stencil, planes) for crop in crops]
+        self.crops = [CropEvidence(crop, self._sampler, planes) for crop in crops]
 
     def visit(self, place: Array, number: int) -> Generator[Status, None, tuple[_Point, Array]]:
         """The evidence there, and the kernels' derivative by each unknown."""
@@ -122,7 +122,7 @@ class _Search:
             crop.root = root.copy()
 
     def value(self, psf: OpticalModel, activity: Status) -> Generator[Status, None, float]:
-        kernels = self._stencil.kernels(psf, self._offsets)
+        kernels = self._sampler.kernels(psf, self._offsets)
         for crop in self.crops:
             yield from crop.evaluate(kernels, activity)
         return sum(crop.value for crop in self.crops) / _TEMPERING
@@ -130,7 +130,7 @@ class _Search:
     def _changes(self, place: Array) -> Array:
         def sampled(task: tuple[Array, bool]) -> Array:
             psf, offsets = self._unknowns.model(task[0]), self._offsets
-            return self._stencil.kernels(psf, offsets if task[1] else offsets[[middle]], rough=True)
+            return self._sampler.kernels(psf, offsets if task[1] else offsets[[middle]], rough=True)
 
         middle = len(self._offsets) // 2
         nudges = np.where(place + _NUDGE <= self._unknowns.high, _NUDGE, -_NUDGE)

@@ -2,12 +2,14 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
+from napari_sparse_deconv.estimators.root.lbfgs import Lbfgs
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array
@@ -74,6 +76,7 @@ def _prepare(
         problem = problem.stationary()
         signal = (problem.photons - np.float32(problem.background)) * np.float32(gain)
         return GibbsSampler(model, signal, problem.model, streams.own), settings
+    problem = yield from settings.method.prepared(problem)
     for step in solve(problem, settings):
         if isinstance(step, Status):
             yield step
@@ -86,7 +89,7 @@ def _prepare(
         problem,
         last.volume,
         streams,
-        strength=dict(last.settings.method)["strength"],
+        method=cast(Lbfgs, last.settings.method),
         iterations=last.iteration,
         gain=gain,
         is_background_given=settings.origins["background"] == "given",

@@ -28,6 +28,9 @@ class Auto(Method):
     name: Literal["auto"] = "auto"
     sharpness: Sharpness = 0.0
 
+    def prepared(self, problem: Problem) -> Generator[Status, None, Problem]:
+        return Lbfgs().prepared(problem)
+
     def pinned(self, problem: Problem) -> Generator[Status, None, Method]:
         return self.sharpened((yield from Lbfgs().pinned(problem)))
 

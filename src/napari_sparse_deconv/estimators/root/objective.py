@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_sparse_deconv.estimators.root.prior import CurvaturePrior
+from napari_sparse_deconv.estimators.root.prior import RootPrior
 from napari_sparse_deconv.image.image import Array
-from napari_sparse_deconv.objectives.arithmetic import TWO
+from napari_sparse_deconv.objectives.arithmetic import TWO, accumulate, dot
 from napari_sparse_deconv.objectives.likelihoods import poisson_terms
 from napari_sparse_deconv.operators.blur import Operator
 from napari_sparse_deconv.operators.fusing import voxelwise
@@ -18,30 +18,38 @@ from napari_sparse_deconv.operators.fusing import voxelwise
 
 @dataclass(eq=False)
 class RootObjective:
-    """deviance(photons, blur(root**2) + background) + strength / 2 * |D root|**2
+    """deviance(photons, blur(root**2) + background) + strength / 2 * |D root - target|**2
 
-    Each call leaves its `specimen`, the prior's `details` D root, and the sum of
-    `squared_residuals` over their variance.
+    `penalty` adds that much for each photon of each voxel. A call leaves its `specimen`, the
+    `prior_residuals` D root - target, and the sum of `squared_residuals` over their variance.
     """
 
     blur: Operator
     photons: Array
     background: Array
-    prior: CurvaturePrior
+    prior: RootPrior
     strength: float
+    target: Array | None = None
+    penalty: Array | None = None
 
     def __post_init__(self) -> None:
         self.specimen = np.empty(self.blur.grid, np.float32)
-        self.details = np.empty(self.blur.grid, np.float32)
+        self.prior_residuals = np.empty(self.blur.grid, np.float32)
         self._slopes = np.empty(self.blur.shape, np.float32)
 
     def __call__(self, root: Array, gradient: Array) -> float:
         """Fill `gradient`, and return the value."""
         deviance = self.measure(root)
         self.blur.adjoint(self._slopes, gradient)
+        if self.penalty is not None:
+            accumulate(gradient, 1.0, self.penalty)
+            deviance += dot(self.penalty, self.specimen)
         _chain(gradient, root)
-        roughness = self.prior.details(root, self.details)
-        self.prior.add_adjoint(gradient, self.strength, self.details)
+        roughness = self.prior.apply(root, self.prior_residuals)
+        if self.target is not None:
+            accumulate(self.prior_residuals, -1.0, self.target)
+            roughness = dot(self.prior_residuals, self.prior_residuals)
+        self.prior.add_adjoint(gradient, self.strength, self.prior_residuals)
         return deviance + self.strength / 2 * roughness
 
     def measure(self, root: Array) -> float:

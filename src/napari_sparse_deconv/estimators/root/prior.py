@@ -1,7 +1,9 @@
 """What is believed of the specimen's square root. Another prior is another such class."""
 
 import math
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
@@ -13,6 +15,7 @@ from napari_sparse_deconv.operators.differences import (
     laplacian_row,
     laplacian_spectrum,
 )
+from napari_sparse_deconv.operators.fourier import Fourier
 from napari_sparse_deconv.operators.fusing import rowwise
 
 # A voxel holds the specimen's mean, which is smoother than its value at a point. Where a line's
@@ -23,34 +26,54 @@ _VOXEL_MEAN = (_SIDE_TAP, 1 - 2 * _SIDE_TAP, _SIDE_TAP)
 
 
 @dataclass(frozen=True)
-class CurvaturePrior:
-    """The energy |D root|^2 / 2, where D is the Laplacian with mirrored edges."""
+class RootPrior(ABC):
+    """The energy |D root|^2 / 2, for a linear D. `weights` are 1 / side along z, y and x."""
 
     weights: Weights
 
-    def details(self, root: Array, out: Array) -> float:
+    @abstractmethod
+    def apply(self, root: Array, out: Array) -> float:
         """out = D root. Returns its sum of squares."""
-        return laplacian(root, self.weights, out)
 
-    def add_adjoint(self, total: Array, factor: float, details: Array) -> None:
-        """total += factor * D' details"""
-        _add_laplacian(total, float(factor), details, self.weights)
+    @abstractmethod
+    def add_adjoint(self, total: Array, factor: float, values: Array) -> None:
+        """total += factor * D' values"""
 
     def spectrum(self, grid: Shape) -> Array:
-        """The eigenvalues of D'D on a periodic grid."""
-        return laplacian_spectrum(grid, self.weights) ** 2
+        """The eigenvalues of D'D on a periodic grid, if D were everywhere as in the middle."""
+        point, response = np.zeros((2, *grid), np.float32)
+        point[tuple(side // 2 for side in grid)] = 1
+        self.apply(point, response)
+        return np.abs(Fourier(grid).forward(response)) ** 2
 
-    def random_details(self, white_noise: Array, block: Shape = (1, 1, 1)) -> Array:
+    def binned(self, block: Shape) -> Self:
+        """For the means of blocks of voxels, so that a strength means the same."""
+        return replace(self, weights=tuple(np.divide(self.weights, block, dtype=np.float32)))
+
+    def draw(self, white_noise: Array, block: Shape = (1, 1, 1)) -> Array:
         """D root, as a prior of strength 1 would draw it, for the means of blocks of voxels."""
         for axis in np.flatnonzero(self.weights):
             if block[axis] == 1:
                 white_noise = ndimage.correlate1d(white_noise, _VOXEL_MEAN, axis)
         return white_noise
 
-    def details_power(self, angles: list[Array]) -> Array:
-        """The power of `random_details` at these frequencies along z, y and x."""
+    def draw_power(self, angles: list[Array]) -> Array:
+        """The power of `draw` at these frequencies along z, y and x."""
         z, y, x = (1 - 2 * _SIDE_TAP * (1 - np.cos(angle)) for angle in angles)
         return (z * y * x) ** 2
+
+
+class LaplacianPrior(RootPrior):
+    """D is the Laplacian with mirrored edges."""
+
+    def apply(self, root: Array, out: Array) -> float:
+        return laplacian(root, self.weights, out)
+
+    def add_adjoint(self, total: Array, factor: float, values: Array) -> None:
+        _add_laplacian(total, float(factor), values, self.weights)
+
+    def spectrum(self, grid: Shape) -> Array:
+        return laplacian_spectrum(grid, self.weights) ** 2
 
 
 @rowwise

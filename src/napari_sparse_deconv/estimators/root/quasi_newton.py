@@ -14,6 +14,7 @@ from napari_sparse_deconv.operators.fusing import compiled, voxelwise
 from napari_sparse_deconv.operators.threads import in_parallel, spans
 
 MEMORY = 4  # steps; more save no iterations, and each takes two volumes
+FIRST_STEP = 0.5  # of the preconditioned gradient; later steps scale themselves
 _SUFFICIENT_DECREASE = 1e-4  # of what the slope promises: Armijo's rule
 _MOST_BACKTRACKS = 6  # after these, rounding hides the descent
 _BLOCK = 2**11  # voxels that stay in the fastest cache while each row of the history goes by
@@ -123,7 +124,7 @@ class _History:
         self._y_p_y[:, -1] = self._y_p_y[-1] = with_change[self._changes]
         if self._s_y[-1, -1] > 0 and self._y_p_y[-1, -1] > 0:
             self._scale = self._s_y[-1, -1] / self._y_p_y[-1, -1]
-        else:  # the ground curves down, so it is safe to be bolder
+        else:  # negative curvature: lengthen the step
             self._drop_oldest(len(self._moves))
             self._scale *= 2
 

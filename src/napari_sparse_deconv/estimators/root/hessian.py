@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_sparse_deconv.estimators.root.prior import CurvaturePrior
+from napari_sparse_deconv.estimators.root.prior import RootPrior
 from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.objectives.arithmetic import ONE, ZERO, logarithm
 from napari_sparse_deconv.operators.fourier import Fourier, wrapped
@@ -18,13 +18,13 @@ _DAMPING, _LEAST_DAMPED = 0.1, 0.3  # it goes with the contrast, but the faint n
 _SPECTRUM_SAMPLE = 20_000  # frequencies, which give a mean over all to 1%
 
 
-class Curvature:
+class CirculantHessian:
     """At each frequency it is contrast * `of_data` + strength * `of_prior`.
 
     A voxel's contrast is its specimen over its expected light: 1 inside a large bright object.
     """
 
-    def __init__(self, kernel: Array, grid: Shape, prior: CurvaturePrior) -> None:
+    def __init__(self, kernel: Array, grid: Shape, prior: RootPrior) -> None:
         self._fourier = Fourier(grid)
         self._kernel, self._centre = 2 * wrapped(kernel, grid), np.array(kernel.shape) // 2
         self.of_data = np.abs(self._fourier.forward(self._kernel))
@@ -73,12 +73,12 @@ class Curvature:
         transfer = inverse * self._fourier.forward(self._kernel)
         return self._fourier.filter(shifted, transfer, shifted, conjugate=True)
 
-    def freedom(self, contrast: Array, strength: float) -> float:
+    def effective_dof(self, contrast: Array, strength: float) -> float:
         """How many parameters the data fix, rather than the prior, in voxels of these contrasts."""
-        return float(self.freedoms(contrast, strength).sum())
+        return float(self.local_dof(contrast, strength).sum())
 
-    def freedoms(self, contrast: Array, strength: float) -> Array:
-        """Each voxel's share of `freedom`."""
+    def local_dof(self, contrast: Array, strength: float) -> Array:
+        """Each voxel's share of `effective_dof`."""
         thinning = self.of_data.size // _SPECTRUM_SAMPLE | 1
         data, prior = (part.ravel()[::thinning] for part in (self.of_data, self.of_prior))
         shares = [np.mean(c * data / (c * data + strength * prior + 1e-20)) for c in _CONTRASTS]

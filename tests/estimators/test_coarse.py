@@ -6,7 +6,7 @@ import pytest
 import more_scenes
 import napari_sparse_deconv as nsd
 import scenes
-from napari_sparse_deconv.estimators.root import halving
+from napari_sparse_deconv.estimators.root import coarse
 
 SPACING = (0.15, 0.06, 0.06)
 
@@ -19,7 +19,7 @@ def scene():
 
 def both_ways(monkeypatch, work):
     fine = work()
-    monkeypatch.setattr(halving, "_LEAST_VOXELS", 0)
+    monkeypatch.setattr(coarse, "_LEAST_VOXELS", 0)
     return fine, work()
 
 
@@ -48,7 +48,7 @@ def test_a_nudge_in_the_last_digit_hardly_moves_a_hazy_result(monkeypatch):
     spacing = (0.25, 0.07, 0.07)
     psf = scenes.diffraction_psf((25, 61, 61), spacing)
     image = scenes.observe(scenes.cells, psf, (14, 96, 96), spacing, 2000, 20, seed=2).image
-    monkeypatch.setattr(halving, "_LEAST_VOXELS", 0)
+    monkeypatch.setattr(coarse, "_LEAST_VOXELS", 0)
     first, second = (
         nsd.deconvolve(image * factor, psf, spacing=spacing).image
         for factor in (1, np.random.default_rng(0).normal(1, 1e-7, image.shape))
