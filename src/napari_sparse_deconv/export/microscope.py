@@ -6,6 +6,12 @@ from functools import lru_cache
 import numpy as np
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
+from napari_sparse_deconv.psf.optical.lens import (
+    ideal,
+    is_vectorial,
+    spot_of,
+    stretch,
+)
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.psf.profiles import fwhm_of
 
@@ -16,7 +22,7 @@ _FLAWS = {"spherical aberration": "spherical", "astigmatism": "astigmatism", "co
 def findings(entry: ChannelRecipe, is_stack: bool) -> list[str]:
     """Sentences on the PSF that was fitted, and on each plane's exposure."""
     psf, origins, sentences = entry.psf, entry.origins, []
-    if isinstance(psf, OpticalModel) and psf._is_vectorial:
+    if is_vectorial(psf):
         if "kind" in origins:
             how = "judged from the image" if origins["kind"] == "estimated" else "assumed"
             sentences.append(f"The microscope was {how} to be {psf.title.lower()}.")
@@ -41,8 +47,8 @@ def findings(entry: ChannelRecipe, is_stack: bool) -> list[str]:
 
 
 def _fitted(psf: OpticalModel, is_stack: bool) -> list[str]:
-    widths, ideal = _widths(psf, is_stack), _widths(psf._ideal(), is_stack)
-    beside = "as" if widths == ideal else f"against {ideal}"
+    widths, perfect = _widths(psf, is_stack), _widths(ideal(psf), is_stack)
+    beside = "as" if widths == perfect else f"against {perfect}"
     sentences = [
         f"The PSF was fitted to the specimen. Its FWHM is {widths}, {beside} for a perfect lens."
     ]
@@ -62,18 +68,19 @@ def _fitted(psf: OpticalModel, is_stack: bool) -> list[str]:
     if flaws:
         listed = " and ".join(filter(None, [", ".join(flaws[:-1]), flaws[-1]]))
         sentences.append(f"The image shows {listed}.")
-    if is_stack and abs(psf._stretch - 1) > 0.01:
-        way = "into the specimen" if psf._signed_depth >= 0 else "toward the coverslip"
+    if is_stack and abs(stretch(psf) - 1) > 0.01:
+        way = "toward the coverslip" if psf.direction == "toward-coverslip" else "into the specimen"
         sentences.append(
             f"The PSF changes with depth as in a medium of index {psf.sample_index:.2f}, "
             f"{psf.depth_um:.0f} µm deep, with the stack running {way}. True distances along z are "
-            f"then about {psf._stretch:.2f} times those in the image, which was not resampled."
+            f"then about {stretch(psf):.2f} times those in the image, which was not resampled."
         )
     return sentences
 
 
 @lru_cache(16)
 def _widths(psf: OpticalModel, is_stack: bool) -> str:
-    guess = (psf._depth_of_focus / 2, psf._airy_radius, psf._airy_radius)
+    depth, radius, _ = spot_of(psf)
+    guess = (depth / 2, radius, radius)
     *z, y, x = (1000 * width for width in fwhm_of(psf, guess if is_stack else guess[1:]))
     return f"{(x + y) / 2:.0f} nm across" + (f" and {z[0]:.0f} nm along z" if z else "")

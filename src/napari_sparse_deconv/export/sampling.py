@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.psf.kernel import from_optics
-from napari_sparse_deconv.psf.optical.confocal import PinholeModel, ScannedSpot
+from napari_sparse_deconv.psf.optical.confocal import PinholeModel
 from napari_sparse_deconv.psf.optical.diffraction import DiffractionModel
-from napari_sparse_deconv.psf.optical.two_photon import TwoPhoton
+from napari_sparse_deconv.psf.optical.lens import (
+    nyquist_of,
+)
 
 # Times the Nyquist size: the detail that is lost up to here is too faint to see. A pinhole of the
 # usual size passes next to nothing in the outer part of its band.
@@ -16,8 +18,8 @@ _FINE_ENOUGH, _FINE_ENOUGH_WITH_PINHOLE = 1.2, 1.7
 def sampling_in_words(image: Image, channels: Sequence[int]) -> str:
     """For the most demanding of these channels. An `InputError` says which value is not known."""
     sides, psfs = image.voxel_size(), (from_optics(image.optics, n) for n in channels)
-    psf = min((psf for psf in psfs if isinstance(psf, DiffractionModel)), key=_nyquist)
-    lateral, axial = _nyquist(psf)
+    psf = min((psf for psf in psfs if isinstance(psf, DiffractionModel)), key=nyquist_of)
+    lateral, axial = nyquist_of(psf)
     pairs = {"xy": (max(sides[-2:]), lateral)}
     if len(sides) == 3:
         pairs["z"] = sides[0], axial
@@ -27,13 +29,3 @@ def sampling_in_words(image: Image, channels: Sequence[int]) -> str:
     verdict = f" Finer steps in {' and '.join(coarse)} would show more detail." if coarse else ""
     kind = ", if widefield" if dict(psf).get("assumed") else ""
     return f"Voxel: {', '.join(each)}{kind}.{verdict}"
-
-
-def _nyquist(psf: DiffractionModel) -> tuple[float, float]:
-    """Across and along z. Where the PSF is a product of two spots, their bands add."""
-    axial, _, lateral = psf._nyquist_spacing()
-    wider = 1.0
-    if isinstance(psf, ScannedSpot):
-        laser = psf.wavelength_nm / psf._laser_nm
-        wider = laser + (laser if isinstance(psf, TwoPhoton) else 1)
-    return lateral / wider, axial / wider

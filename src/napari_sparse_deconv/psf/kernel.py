@@ -13,6 +13,11 @@ from napari_sparse_deconv.psf.measured import Measured
 from napari_sparse_deconv.psf.model import PsfModel
 from napari_sparse_deconv.psf.optical.confocal import Confocal
 from napari_sparse_deconv.psf.optical.diffraction import DiffractionModel
+from napari_sparse_deconv.psf.optical.lens import (
+    at_depth,
+    moved,
+    stretch,
+)
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.psf.optical.spinning_disk import SpinningDisk
 from napari_sparse_deconv.psf.optical.sted import Sted
@@ -80,16 +85,21 @@ def kernels_for(psf: PsfModel, image: Image) -> tuple[tuple[Array, ...], tuple[f
     if not (isinstance(psf, OpticalModel) and middle):
         return (kernel_for(psf, image),), (middle,)
     step = image.voxel_size()[0]
-    change = psf._at_depth(2 * middle * step * psf._stretch).replace(aberrations=None)
+    change = at_depth(psf, 2 * middle * step * stretch(psf)).replace(aberrations=None)
     waves = change._pupil(psf.wavelength_nm).wavefront_error if psf._is_vectorial else 0.0
     if waves < _UNSEEN_CHANGE:
         return (kernel_for(psf, image),), (middle,)
     count = min(math.ceil(waves / _CHANGE_BETWEEN_KERNELS) + 1, _MOST_KERNELS)
     planes = np.linspace(0, 2 * middle, count).tolist()
-    models = [psf._moved((plane - middle) * step) for plane in planes]
+    models = [moved(psf, (plane - middle) * step) for plane in planes]
     deepest = max(models, key=lambda model: model.depth_um or 0)
     shape = deepest._shape_for(image.volume_shape, image.voxel_size())
     return tuple(kernel_for(model, image, shape) for model in models), tuple(planes)
+
+
+def kernel_shape(psf: PsfModel, image: Image) -> Shape:
+    """The (z, y, x) shape that holds all of the PSF that can carry light across the image."""
+    return (1, *psf._shape_for(image.volume_shape, image.voxel_size()))[-3:]
 
 
 def kernel_for(psf: PsfModel, image: Image, shape: Shape | None = None) -> Array:

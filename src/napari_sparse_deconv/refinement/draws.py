@@ -7,6 +7,10 @@ import numpy as np
 
 from napari_sparse_deconv.image.image import Array, Shape, Spacing
 from napari_sparse_deconv.operators.forward_model import ForwardModel
+from napari_sparse_deconv.psf.optical.lens import (
+    pupil_of,
+    spot_of,
+)
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.psf.optical.pupil import ZERNIKE
 from napari_sparse_deconv.refinement.sampler import PsfSampler
@@ -42,7 +46,7 @@ def psf_errors(model: ForwardModel, shape: Shape, rng: np.random.Generator) -> I
 
 def _scattered(psf: OpticalModel) -> float:
     """The share of the ideal lens's peak that is lost, by Maréchal's approximation."""
-    phase = 2 * math.pi * psf._pupil(psf.wavelength_nm).wavefront_error
+    phase = 2 * math.pi * pupil_of(psf).wavefront_error
     return 1 - (psf.aperture_used or 1) ** 4 * math.exp(-(phase**2))
 
 
@@ -60,8 +64,8 @@ def _drawn(psf: OpticalModel, rng: np.random.Generator) -> OpticalModel:
 
 def _unseen(kernel: Array, psf: OpticalModel, sides: Spacing, rng: np.random.Generator) -> Array:
     """A draw of the change that a blur and a shift along z make."""
-    pupil, error = psf._pupil(psf._longest_nm), np.zeros(kernel.shape)
-    spot = np.array([pupil.depth_of_focus, *[0.61 * pupil.wavelength / pupil.edge] * 2]) / sides
+    (depth, radius, _), error = spot_of(psf), np.zeros(kernel.shape)
+    spot = np.array([depth, radius, radius]) / sides
     blur, shift = _UNSEEN_BLUR**2 * rng.standard_normal(), _UNSEEN_SHIFT * rng.standard_normal()
     for axis in np.flatnonzero(np.array(kernel.shape) > 2):
         padded = np.pad(kernel, [(n == axis,) * 2 for n in range(3)] * np.ones(1, int))

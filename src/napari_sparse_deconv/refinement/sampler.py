@@ -9,6 +9,12 @@ from napari_sparse_deconv.image.image import Array, Shape, Spacing
 from napari_sparse_deconv.operators.blur import corner
 from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.operators.fourier import fast_grid, frequencies
+from napari_sparse_deconv.psf.optical.lens import (
+    integrated,
+    moved,
+    spot_of,
+    stretch,
+)
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 
 _RADII = 10  # of the Airy disc: light that goes farther is smooth, and counts as haze
@@ -25,12 +31,11 @@ class PsfSampler:
     """The voxels on which a PSF is sampled for crops of one `shape`, at up to three depths."""
 
     def __init__(self, stated: OpticalModel, shape: Shape, sides: Spacing) -> None:
-        pupil = stated._pupil(stated._longest_nm)
-        radius = 0.61 * pupil.wavelength / pupil.edge
+        depth, radius, _ = spot_of(stated)
         radii, depths = (
             (_RADII, _DEPTHS) if stated.has_camera else (_SECTIONED_RADII, _SECTIONED_DEPTHS)
         )
-        lengths = np.array([depths * pupil.depth_of_focus, radii * radius, radii * radius])
+        lengths = np.array([depths * depth, radii * radius, radii * radius])
         reach = np.ceil(lengths / sides).clip(_LEAST_REACH, None).clip(0, np.subtract(shape, 1))
         self.sides, self._voxel = sides, (sides[0] * (shape[0] > 1), *sides[1:])
         z, y, x = (np.arange(-far, far + 1) for far in reach)
@@ -40,7 +45,7 @@ class PsfSampler:
         axial = np.abs(z / (reach[0] + 1)).reshape(-1, 1, 1)
         self._window = (_fading(axial, fade) * _fading(lateral, fade)).astype(np.float32)
         self._grid = fast_grid(self._window.shape)
-        sigmas = _SMOOTHING * np.array([pupil.depth_of_focus, radius, radius]) / sides
+        sigmas = _SMOOTHING * np.array([depth, radius, radius]) / sides
         self._smoothing = np.exp(
             -sum((a * float(s)) ** 2 for a, s in zip(frequencies(self._grid), sigmas, strict=True))
             / 2
@@ -56,7 +61,7 @@ class PsfSampler:
         A moved PSF gives the same image of a specimen that is moved the other way. Specimens are
         slow to follow, so no unknown is allowed to move the PSF.
         """
-        kernel = psf._integrate(self._centres, self._voxel, rough) * self._window
+        kernel = integrated(psf, self._centres, self._voxel, rough) * self._window
         spectrum = fft.rfftn(kernel, self._grid)
         core = fft.irfftn(spectrum * self._smoothing, self._grid)[corner(kernel.shape)] ** 2
         for axis, angles in enumerate(frequencies(self._grid)):
@@ -68,9 +73,9 @@ class PsfSampler:
 
     def kernels(self, psf: OpticalModel, offsets: Array, *, rough: bool = False) -> Array:
         """At these micrometres from the stack's middle."""
-        if psf._stretch == 1:
+        if stretch(psf) == 1:
             return np.stack([self.kernel(psf, rough=rough)] * len(offsets))
-        return np.stack([self.kernel(psf._moved(z), rough=rough) for z in offsets])
+        return np.stack([self.kernel(moved(psf, z), rough=rough) for z in offsets])
 
     def model(self, kernels: Array, planes: Array) -> ForwardModel:
         middle = kernels[len(kernels) // 2]

@@ -7,6 +7,11 @@ from typing import Any
 import numpy as np
 
 from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.psf.optical.lens import (
+    at_depth,
+    ideal,
+    pupil_of,
+)
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.psf.optical.pupil import ZERNIKE, Aberration
 from napari_sparse_deconv.psf.optical.sted import USUAL_DEPLETION
@@ -69,10 +74,10 @@ class Unknowns:
     def _of_medium(self) -> list[Unknown]:
         stated, index = self.stated, self.stated.immersion_index
         mismatch = Unknown("mismatch", 0.0, 0.1, min(_LOWEST_INDEX - index, 0), max(1.6 - index, 0))
-        probe = stated._ideal().replace(
+        probe = ideal(stated).replace(
             sample_index=index + _LEAST_MISMATCH, depth_um=1 / _LEAST_MISMATCH
         )
-        waves = probe._pupil(stated.wavelength_nm).wavefront_error
+        waves = pupil_of(probe).wavefront_error
         path = Unknown("path", 0.0, 0.15 / waves)
         is_matched = stated.sample_index is not None and abs(stated.sample_index - index) < 1e-3
         return [mismatch] * (stated.sample_index is None) + [path] * (
@@ -103,8 +108,8 @@ class Unknowns:
             changes["sample_index"] = max(stated.immersion_index + mismatch, 1.0)
         model = stated.model_copy(update=changes)
         if values.get("path"):
-            return model._at_depth(
-                float(np.clip(values["path"] / mismatch, -_DEEPEST_UM, _DEEPEST_UM))
+            return at_depth(
+                model, float(np.clip(values["path"] / mismatch, -_DEEPEST_UM, _DEEPEST_UM))
             )
         return model
 
@@ -120,7 +125,7 @@ class Unknowns:
             if is_unsure or (model.depth_um or 0) < _SHALLOWEST * thickness:
                 model = _without_medium(model)
         if "spherical" in self.names:
-            flaws = model._pupil(model.wavelength_nm).wavefront_error
+            flaws = pupil_of(model).wavefront_error
             model = model.replace(aberrations={}) if flaws < _SCATTER else model
         # Each with the others held, since only that changes the PSF.
         spreads = dict(
@@ -150,7 +155,7 @@ def pinned(model: OpticalModel) -> OpticalModel:
 
 def _without_medium(model: OpticalModel) -> OpticalModel:
     """Nearly the same PSF at every depth, for a stack that does not show what the medium is."""
-    pupil = model._pupil(model.wavelength_nm)
+    pupil = pupil_of(model)
     radii = np.sqrt((np.arange(64) + 0.5) / 64)  # rings of equal area
     sine, angle = radii * pupil.edge, np.zeros(64)
     round_terms: tuple[Aberration, ...] = ("spherical", "spherical_2")

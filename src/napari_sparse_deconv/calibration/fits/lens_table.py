@@ -10,6 +10,9 @@ import scipy
 from napari_sparse_deconv.calibration.beads.patches import BIN_GROWTH, BeadField, along_axes
 from napari_sparse_deconv.calibration.fits.lens_terms import BALL
 from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.psf.optical.lens import (
+    integrated,
+)
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 
 _CELLS_PER_FWHM = 4  # a spline through them is within a few parts in a thousand of the PSF
@@ -52,7 +55,7 @@ class LensGrid:
             for cuts, side in zip(self._cuts, sides[1:], strict=True)
         ]
         places = zip([self._planes * self._voxel[0], *middles], shift * self._voxel, strict=True)
-        values = blurred._integrate([at - by for at, by in places], (0.0, *sides[1:]), rough)
+        values = integrated(blurred, [at - by for at, by in places], (0.0, *sides[1:]), rough)
         for axis, cuts in enumerate(self._cuts, 1):
             values = np.add.reduceat(values, cuts[:-1] - cuts[0], axis)
         if sigma:
@@ -103,7 +106,7 @@ class LensTable:
 
 
 def _at_focus(lens: OpticalModel, rough: bool) -> float:
-    return float(lens._integrate([np.zeros(1)] * 3, (0.0, 0.0, 0.0), rough).item())
+    return float(integrated(lens, [np.zeros(1)] * 3, (0.0, 0.0, 0.0), rough).item())
 
 
 def _widening(reach: float) -> Array:

@@ -5,6 +5,10 @@ import math
 import numpy as np
 
 from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.psf.optical.lens import (
+    integrated,
+    spot_of,
+)
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.psf.optical.pupil import ZERNIKE, Aberration
 from napari_sparse_deconv.psf.optical.widefield import Widefield
@@ -44,10 +48,11 @@ def strehl_ratio(lens: OpticalModel) -> float:
     """The peak of the emitted light's spot, over what it would be without the aberrations."""
     names = OpticalModel.model_fields.keys() - {"model", "blur_um"}
     flawed = Widefield(**{name: getattr(lens, name) for name in names})
-    across = np.linspace(-0.5, 0.5, 21) * lens._airy_radius  # coma moves the peak off the axis
-    grid = [np.linspace(-0.25, 0.25, 9) * lens._depth_of_focus, across, across]
+    depth, radius, _ = spot_of(flawed)
+    across = np.linspace(-0.5, 0.5, 21) * radius  # coma moves the peak off the axis
+    grid = [np.linspace(-0.25, 0.25, 9) * depth, across, across]
     ours, best = (
-        float(each._integrate(grid, (0.0, 0.0, 0.0)).max())
+        float(integrated(each, grid, (0.0, 0.0, 0.0), False).max())
         for each in (flawed, flawed.replace(aberrations=None))
     )
     return min(ours / best, 1.0)

@@ -83,27 +83,9 @@ class OpticalModel(DiffractionModel):
         return self.wavelength_nm
 
     @property
-    def _stretch(self) -> float:
-        """How far the focus moves in the specimen for each micrometre that the stage does."""
-        return (self.sample_index or self.immersion_index) / self.immersion_index
-
-    @property
     def _signed_depth(self) -> float:
         """It grows with z. A stack that runs toward the coverslip is the mirror image of one."""
         return (self.depth_um or 0.0) * (-1 if self.direction == "toward-coverslip" else 1)
-
-    def _at_depth(self, signed: float) -> Self:
-        direction = "toward-coverslip" if signed < 0 else "into-specimen"
-        return self.model_copy(update={"depth_um": abs(signed), "direction": direction})
-
-    def _moved(self, z: float) -> Self:
-        """The PSF of the plane that lies `z` micrometres after the stack's middle."""
-        return self._at_depth(self._signed_depth + z * self._stretch * (self.z_scale or 1))
-
-    def _ideal(self) -> Self:
-        """The same microscope with a perfect lens and a matching medium."""
-        flaws = OpticalModel.model_fields.keys() - DiffractionModel.model_fields.keys()
-        return type(self)(**{name: value for name, value in self if name not in flaws})
 
     @property
     def _spread(self) -> float:
