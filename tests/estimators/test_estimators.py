@@ -4,7 +4,7 @@ from typing import get_args
 
 import numpy as np
 import pytest
-from scipy import optimize, special
+from scipy import ndimage, optimize, special
 
 import napari_sparse_deconv as nsd
 import scenes
@@ -146,3 +146,22 @@ def test_iterate_yields_independent_iterates_and_leaves_its_input():
     assert not np.array_equal(steps[0].image, steps[-1].image)
     assert steps[-1].image.dtype == np.float32
     np.testing.assert_array_equal(image, scene.image)
+
+
+@pytest.mark.filterwarnings("ignore:The run had not converged")
+@pytest.mark.parametrize("method", [nsd.Sgp, nsd.Admm])
+def test_a_step_of_sharpness_quarters_any_priors_strength(method):
+    rng, psf = np.random.default_rng(0), nsd.Gaussian(sigma_xy_um=1.5)
+    counts = rng.poisson(ndimage.gaussian_filter(3e3 * (rng.random((32, 32)) < 0.02), 2) + 5)
+
+    def pinned(**settings):
+        result = nsd.deconvolve(
+            counts, psf, spacing=(1, 1), method=method(**settings), iterations=1
+        )
+        return result.recipe.channels[0].method
+
+    chosen, sharper = (pinned(prior="hessian", sharpness=step) for step in (0, 1))
+    assert (sharper.strength, sharper.sharpness) == (pytest.approx(chosen.strength / 4), 0)
+    assert pinned(prior="hessian", strength=0.1, sharpness=-1).strength == pytest.approx(0.4)
+    with pytest.warns(nsd.InputWarning, match="without a prior"):
+        pinned(prior="none", sharpness=1)

@@ -72,7 +72,7 @@ def _methods(entry: ChannelRecipe) -> list[Variant]:
 
 
 def _strengths(preview: Preview, entry: ChannelRecipe, region: Index) -> list[Variant]:
-    if "sharpness" in type(entry.method).model_fields:
+    if "sharpness" in (fields := dict(entry.method)) and fields.get("prior") != "none":
         methods = (entry.method.replace(sharpness=value) for value in _SHARPNESSES)
         return [
             Variant(f"sharpness {dict(m)['sharpness']:g}", entry.replace(method=m)) for m in methods

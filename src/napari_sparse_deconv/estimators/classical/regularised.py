@@ -4,12 +4,13 @@ import math
 from abc import abstractmethod
 from collections.abc import Generator, Iterator
 from itertools import islice
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from napari_sparse_deconv.estimators.method import Iterate, Method, Status, Steps, Strength
+from napari_sparse_deconv.estimators.method import Iterate, Method, Status, Steps, Tunable
 from napari_sparse_deconv.estimators.problem import Problem
+from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.noise import MEDIAN_SQUARE
 from napari_sparse_deconv.objectives.likelihoods import Likelihood
 from napari_sparse_deconv.objectives.priors import Prior, PriorName, make_prior
@@ -25,9 +26,12 @@ _NEARLY_NOISE = 1.5  # a misfit that a slightly wrong PSF or gain explains
 _LADDER = tuple(float(f"{3.0**-rung:.2g}") for rung in range(-1, 14))  # from flat to unsmoothed
 
 
-class Regularised(Method):
+class _WithPrior(Method):
     prior: PriorName = "none"
-    strength: Strength = None
+
+
+class Regularised(Tunable, _WithPrior):
+    """In this order of bases, forms show the prior before its strength."""
 
     @abstractmethod
     def _descend(self, problem: Problem, prior: Prior) -> Iterator[Iterate]:
@@ -45,7 +49,7 @@ class Regularised(Method):
         helps, or helps only a few voxels that no specimen explains, such as a darkened border.
         """
         if self.prior == "none" or self.strength is not None:
-            return self
+            return self.sharpened(self)
         part = problem.busiest_part(_TRIAL_VOXELS)
         likelihood, scratch = Likelihood(part.photons), np.empty_like(part.photons)
         before, has_fallen = math.inf, False
@@ -65,7 +69,12 @@ class Regularised(Method):
                 break
             has_fallen = has_fallen or _CLEAR_GAIN < gain < 1
             before, part = misfit, part.started_from(estimate)
-        return trial
+        return self.sharpened(trial)
+
+    def sharpened(self, neutral: Method) -> Any:
+        if self.prior == "none" and self.sharpness:
+            warn("The sharpness has no effect without a prior. Choose one.", "no-prior")
+        return super().sharpened(neutral)
 
     def _iterates(self, problem: Problem) -> Iterator[Iterate]:
         axes = axis_weights(problem.model.sides, problem.blur.grid)
