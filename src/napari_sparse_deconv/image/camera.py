@@ -8,15 +8,16 @@ light, nor read noise from that light's shot noise, and restoration needs neithe
 
 import math
 from dataclasses import replace
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from napari_sparse_deconv.image.background import background_level
 from napari_sparse_deconv.image.blocks import block_means
-from napari_sparse_deconv.image.doubts import warn
+from napari_sparse_deconv.image.doubts import capture_warnings, warn
 from napari_sparse_deconv.image.fill import fill_value, value_step, with_rim
+from napari_sparse_deconv.image.hot_pixels import find_hot_pixels
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.image.noise import Differences, NoiseLine, dim_variance, fit_noise
 from napari_sparse_deconv.image.settings import Settings
@@ -45,9 +46,11 @@ __all__ = [
     "Camera",
     "Context",
     "block_means",
+    "camera_despite_defects",
     "estimate_camera",
 ]
 
+_ROUNDS = 3  # hot pixels raise the gain, which hides the fainter ones until the next round
 _CLEANEST = 1e-3  # noise is taken as at least this share of the image's range
 _FAINTEST = 1e-4  # and as this share in the background
 _FEWEST_PHOTONS = 1e-2  # in the background, so that the Poisson mean is never zero
@@ -148,6 +151,23 @@ def estimate_camera(
         gain=span * slope if gain is None else gain,
         noise_sigma=span * math.sqrt(variance) if noise_sigma is None else noise_sigma,
     )
+
+
+def camera_despite_defects(
+    counts: Array, valid: Array, context: Context, spill: float, **known: Any
+) -> Camera:
+    """As `estimate_camera`, without the hot pixels. `spill` is as `least_spill` gives it."""
+    valid = valid.copy()
+    for _ in range(_ROUNDS):
+        with capture_warnings() as doubts:
+            camera = estimate_camera(counts, valid, context, **known)
+        photons = np.where(valid & (counts != 0), camera.photons(counts), np.nan)
+        if not (hot := find_hot_pixels(photons, spill)):
+            break
+        hot.clear(valid)
+    for doubt in doubts:
+        warn(doubt, doubt.kind)
+    return camera
 
 
 def _rescaled(counts: Array, zero: float, unit: float) -> Array:

@@ -33,10 +33,13 @@ def least_spill(kernel: Array) -> float:
     return spill if spill >= _LEAST_SPILL else 0.0
 
 
-def spikes(plane: Array, spill: float, averaged: float = 1.0) -> tuple[Array, Array, Array]:
+def spikes(
+    plane: Array, spill: float, averaged: float = 1.0, margin: float = _CLEARLY_LESS
+) -> tuple[Array, Array, Array]:
     """Rows, columns and surrounding levels of the defects in a plane of photons.
 
-    NaN marks what is no measurement. The plane may be the mean of `averaged` planes.
+    NaN marks what is no measurement. The plane may be the mean of `averaged` planes. With a
+    negative `margin`, a peak is a defect unless its neighbours clearly get their share.
     """
     padded = np.pad(plane, REACH, constant_values=np.nan)
     rows, columns = _peaks(padded, _STANDS_OUT / averaged**0.5)
@@ -48,7 +51,7 @@ def spikes(plane: Array, spill: float, averaged: float = 1.0) -> tuple[Array, Ar
     # One axis is enough, since a ray's track or a second hot pixel may lie along the other.
     around = np.fmin(*near[:, :2].mean(axis=0).max(axis=1))
     due = floor + spill * (own - floor)
-    is_hot = around < due - _CLEARLY_LESS * np.sqrt(due.clip(0) / (2 * averaged))
+    is_hot = around < due - margin * np.sqrt(due.clip(0) / (2 * averaged))
     is_hot &= _evened(own) - _evened(around) > _STANDS_OUT / averaged**0.5
     return rows[is_hot], columns[is_hot], around[is_hot]
 
@@ -92,8 +95,8 @@ class HotPixels:
 class HotPixelSearch:
     """Finds the same defects however a volume is cut into blocks of whole rows."""
 
-    def __init__(self, shape: Shape, spill: float) -> None:
-        self._shape, self._spill = shape, spill
+    def __init__(self, shape: Shape, spill: float, margin: float = _CLEARLY_LESS) -> None:
+        self._shape, self._spill, self._margin = shape, spill, margin
         self._found: list[Array] = [np.empty((0, 3), int)]
         self._count, self._most = 0, max(_MOST_HOT * np.prod(shape, dtype=float), shape[0])
         is_summed = shape[0] >= _LEAST_PLANES and shape[1] * shape[2] <= _MOST_PIXELS
@@ -110,7 +113,7 @@ class HotPixelSearch:
             photons = np.concatenate([self._rows_above, photons], axis=1)
         self._rows_above, top = photons[:, -2 * REACH :].copy(), end - photons.shape[1]
         for z, plane in enumerate(photons, origin[0]):
-            y, x, around = spikes(plane, self._spill)
+            y, x, around = spikes(plane, self._spill, margin=self._margin)
             own = (y + top >= first) & (y + top < last)
             y, x, around = y[own], x[own], around[own]
             self._found.append(np.column_stack([np.full_like(y, z), y + top, x]))
@@ -129,7 +132,7 @@ class HotPixelSearch:
         pixels = pixels[planes >= max(_LEAST_PLANES, depth / 4)]
         if self._sum is not None:  # a warm pixel hides in each plane's noise, but not in their mean
             averaged = min(depth, (_STANDS_OUT / _HARMLESS) ** 2)
-            y, x, _ = spikes(self._sum / np.float32(depth), self._spill, averaged)
+            y, x, _ = spikes(self._sum / np.float32(depth), self._spill, averaged, self._margin)
             if len(y) <= _MOST_HOT * self._sum.size:
                 pixels = np.union1d(pixels, y * width + x)
         return HotPixels(
@@ -137,8 +140,19 @@ class HotPixelSearch:
         )
 
 
-def find_hot_pixels(photons: Array, spill: float) -> HotPixels:
+def find_hot_pixels(photons: Array, spill: float, margin: float = _CLEARLY_LESS) -> HotPixels:
     """The defects of a whole (z, y, x) volume of photons."""
-    search = HotPixelSearch(photons.shape, spill)
+    search = HotPixelSearch(photons.shape, spill, margin)
     search.add(photons)
     return search.result()
+
+
+def level_hot_pixels(photons: Array, hot: HotPixels) -> Array:
+    """Give the defects of a volume the median of their neighbours, in place. Returns their mask."""
+    is_sound = np.ones(photons.shape, bool)
+    hot.clear(is_sound)
+    z, y, x = np.nonzero(~is_sound)
+    dy, dx = np.mgrid[-1:2, -1:2].reshape(2, -1, 1)
+    rows, columns = (y + dy).clip(0, photons.shape[1] - 1), (x + dx).clip(0, photons.shape[2] - 1)
+    photons[z, y, x] = np.median(photons[z, rows, columns], axis=0)
+    return ~is_sound

@@ -59,6 +59,8 @@ class Validity:
         No lens draws counts this high beside a zero, so such a zero was put there.
     clipped
         The mean of the counts that a black level has cut off to zero.
+    dead
+        What a dead pixel reads: the lowest value, if noise cannot reach it.
     """
 
     saturation: float | None = None
@@ -66,6 +68,7 @@ class Validity:
     darkest: float = -math.inf
     cliff: float = math.inf
     clipped: float | None = None
+    dead: float | None = None
     hot: HotPixels = field(default_factory=HotPixels)
 
     def of(self, counts: Array, origin: Shape = (0, 0, 0)) -> Array:
@@ -83,8 +86,8 @@ class Validity:
             blank = regions if blank is None else blank | regions
         if blank is not None:
             valid &= ~blank
-        if self.saturation is not None:
-            valid &= counts != self.saturation
+        for stuck in {self.saturation, self.dead} - {None}:
+            valid &= counts != stuck
         self.hot.clear(valid, origin)
         return valid, blank if blank is not None and blank.any() else None
 
@@ -117,7 +120,10 @@ def validity_of(
     is_lit = camera.background < -_RIM * camera.noise_sigma and np.any(sample < 0)
     cliff = camera.gain * impossible / spill if spill and not is_lit else math.inf
     is_clipped = may_be_clipped and _is_clipped(sample, camera)
-    return Validity(saturation, cliff=cliff, clipped=_clipped_mean(camera) if is_clipped else None)
+    clipped, lowest = _clipped_mean(camera) if is_clipped else None, np.fmin.reduce(sample, None)
+    is_dead = lowest < camera.background - _IMPOSSIBLE * camera.noise_sigma
+    is_dead &= may_be_clipped and 2 * np.count_nonzero(sample == lowest) < sample.size
+    return Validity(saturation, cliff=cliff, clipped=clipped, dead=lowest if is_dead else None)
 
 
 def _is_clipped(sample: Array, camera: Camera) -> bool:

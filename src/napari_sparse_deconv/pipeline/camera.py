@@ -6,10 +6,10 @@ import numpy as np
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
 from napari_sparse_deconv.estimators.root.far_light import framing
-from napari_sparse_deconv.image.camera import Camera, Context, estimate_camera
+from napari_sparse_deconv.image.camera import Camera, Context, camera_despite_defects
 from napari_sparse_deconv.image.doubts import capture_warnings, warn
 from napari_sparse_deconv.image.errors import InputError
-from napari_sparse_deconv.image.hot_pixels import find_hot_pixels, least_spill
+from napari_sparse_deconv.image.hot_pixels import least_spill
 from napari_sparse_deconv.image.image import Array, Image, Index
 from napari_sparse_deconv.image.validity import Validity
 from napari_sparse_deconv.operators.forward_model import ForwardModel
@@ -18,7 +18,6 @@ from napari_sparse_deconv.pipeline.tiles.parts import read_box
 
 _DIM = 0.2  # of the best contrast. Below it the shutter may have been closed
 _CLEARLY_DARKER = 0.5  # noise deviations
-_ROUNDS = 3  # hot pixels raise the gain, which hides the fainter ones until the next round
 
 
 def channel_camera(
@@ -46,13 +45,8 @@ def channel_camera(
         is_sample = counts.shape[1:] != image.volume_shape[1:]
         context = Context(model.kernel, is_sample, bool(image.processing), settings.find_defects)
         given = settings.camera_values | known
-        for _ in range(_ROUNDS):
-            with capture_warnings() as doubts:
-                camera = estimate_camera(counts, valid, context, **given, hazy=is_hazy)
-            photons = np.where(valid & (counts != 0), camera.photons(counts), np.nan)
-            if not (hot := find_hot_pixels(photons, spill)):
-                break
-            hot.clear(valid)
+        with capture_warnings() as doubts:
+            camera = camera_despite_defects(counts, valid, context, spill, **given, hazy=is_hazy)
         for doubt in doubts if found is best and not image.processing else ():
             warn(doubt, doubt.kind)
         return camera

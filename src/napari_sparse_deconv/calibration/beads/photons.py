@@ -6,20 +6,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 import psutil
 
-from napari_sparse_deconv.image.camera import Camera, block_means, estimate_camera
+from napari_sparse_deconv.image.camera import (
+    Camera,
+    Context,
+    block_means,
+    camera_despite_defects,
+    estimate_camera,
+)
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.hot_pixels import find_hot_pixels, level_hot_pixels
 from napari_sparse_deconv.image.image import Array, Image
-from napari_sparse_deconv.image.validity import saturation_level
+from napari_sparse_deconv.image.validity import saturation_level, validity_of
 
 _BYTES_PER_VOXEL = 36  # while looking for peaks
 _LEAST_OFFSET = 50  # counts; cameras that add one add more
 _COUNTED_VOXELS = 2**21  # enough to compare the background's variance with its mean
 _BLOCK = (1, 8, 4)  # pairs of pixels: small enough to lie between beads
 _POISSON_TOLERANCE = 0.08  # other detectors' gains and offsets seldom come this close
-_BLANK_SIGMAS = 8  # below the background: padding, not noise
 _WHITE_NOISE = 1.1  # the variance at the peak over the background's
-_HOT_SIGMAS = 5.5  # noise reaches this in under one pixel of ten million
+_HOT_MARGIN = -5.0  # noise deviations: a lost dim bead costs less than a hot pixel taken for one
 _HOT_SPILL = 0.1  # any spot wider than 1.1 pixels gives its neighbours more than this share
 
 
@@ -61,8 +67,7 @@ def expose(counts: Array, *, drop_hot: bool = True, **camera_values: float | Non
     level = saturation_level(counts)
     clipped = np.zeros_like(valid) if level is None else counts == level
     usable = valid & ~clipped
-    sound = usable & ~_glaring(counts, valid) if drop_hot else usable
-    background = _counted_background(counts, sound) if camera_values.get("gain") is None else None
+    background = _counted_background(counts, usable) if camera_values.get("gain") is None else None
     counts_photons = background is not None
     if background is not None:
         counter = {
@@ -71,18 +76,14 @@ def expose(counts: Array, *, drop_hot: bool = True, **camera_values: float | Non
             "noise_sigma": max(background, 1e-4) ** 0.5,
         }
         camera_values = counter | {k: v for k, v in camera_values.items() if v is not None}
-    camera = estimate_camera(counts, None if sound.all() else sound, hazy=False, **camera_values)
+    spill = _HOT_SPILL if drop_hot else 0.0
+    camera = camera_despite_defects(counts, usable, Context(), spill, **camera_values)
+    sample = counts[:: counts.size // _COUNTED_VOXELS + 1]
+    valid = validity_of(sample, camera, None, 0.0, may_be_clipped=True).of(counts)
     photons = camera.photons(counts)
-    # Padding from registration or deskewing, and dead pixels, lie far below anything measured.
-    blank = counts < camera.background - _BLANK_SIGMAS * camera.noise_sigma
-    blank &= counts == counts[valid].min()
-    usable &= ~blank
-    photons[~valid | blank] = camera.background_photons
-    if drop_hot:
-        hot = _cool_hot_pixels(photons)
-        usable &= ~hot
-        clipped &= ~hot
-    return Exposure(photons, usable, np.argwhere(clipped), camera, counts_photons)
+    photons[~valid] = camera.background_photons
+    sound = valid & ~level_hot_pixels(photons, find_hot_pixels(photons, spill, _HOT_MARGIN))
+    return Exposure(photons, sound & ~clipped, np.argwhere(sound & clipped), camera, counts_photons)
 
 
 def _counted_background(counts: Array, valid: Array) -> float | None:
@@ -125,53 +126,3 @@ def with_gain_near(exposure: Exposure, positions: Array, reach: Array) -> Exposu
     camera = old.replace(gain=old.gain * factor)
     photons = (exposure.photons - old.background_photons) / factor + camera.background_photons
     return replace(exposure, photons=photons, camera=camera)
-
-
-def _cool_hot_pixels(photons: Array) -> Array:
-    """Find pixels too sharp for a lens, in one plane or through all, and level them in place."""
-    hot = np.zeros(photons.shape, bool)
-    for plane, marks in zip(photons, hot, strict=True):
-        where, excess = _spikes(plane, 1)
-        plane[where] -= excess
-        marks[where] = True
-    if len(photons) > 1:
-        (rows, columns), excess = _spikes(photons.mean(axis=0), len(photons))
-        photons[:, rows, columns] -= excess
-        hot[:, rows, columns] = True
-    return hot
-
-
-def _spikes(plane: Array, averaged: int) -> tuple[tuple[Array, Array], Array]:
-    """Where a plane, the mean of `averaged` planes, has lone bright pixels, and by how much."""
-    padded, beside = np.pad(plane, 2, mode="reflect"), _beside(plane)
-    # Square roots of Poisson counts have the same noise, 1/2, at every level.
-    contrast = np.sqrt(plane.clip(0) + 3 / 8) - np.sqrt(beside.clip(0) + 3 / 8)
-    noise = max(0.5 / math.sqrt(averaged), float(np.median(np.abs(contrast[::3, ::3]))))
-    rows, columns = np.nonzero(contrast > (_HOT_SIGMAS - 2) * noise)
-    around = np.lib.stride_tricks.sliding_window_view(padded, (5, 5))[rows, columns]
-    floor = np.median(around.reshape(-1, 25), axis=1)
-    excess, root = plane[rows, columns] - floor, np.sqrt(floor.clip(0) + 3 / 8)
-    is_hot = excess > (root + _HOT_SIGMAS * noise) ** 2 - root**2
-    is_hot &= beside[rows, columns] - floor < _HOT_SPILL * excess + 4 * noise * root
-    # On the flank of a sharp spot, several neighbours are brighter still.
-    is_hot &= (around[:, 1:4, 1:4] > around[:, 2:3, 2:3]).sum(axis=(1, 2)) < 2
-    return (rows[is_hot], columns[is_hot]), excess[is_hot]
-
-
-def _beside(plane: Array) -> Array:
-    """Each pixel's brighter neighbour along y or along x, whichever is dimmer: one may be hot."""
-    padded = np.pad(plane, 1, mode="reflect")
-    along_y = np.maximum(padded[:-2, 1:-1], padded[2:, 1:-1])
-    return np.minimum(along_y, np.maximum(padded[1:-1, :-2], padded[1:-1, 2:]))
-
-
-def _glaring(counts: Array, valid: Array) -> Array:
-    """Pixels so hot that they would spoil the estimate of the camera, which finds the others."""
-    sample = counts[valid][:: counts.size // 100_000 | 1].astype(np.float64)
-    level = np.median(sample)
-    scatter = np.quantile(np.abs(sample - level), 0.99)
-    glaring = np.zeros(counts.shape, bool)
-    for plane, marks in zip(counts, glaring, strict=True):
-        if scatter > 0:
-            marks[:] = plane - level > 10 * np.abs(_beside(plane) - level) + 2 * scatter
-    return glaring
