@@ -14,6 +14,7 @@ from napari_sparse_deconv.image.image import Spacing
 from napari_sparse_deconv.psf.kernel import KINDS
 from napari_sparse_deconv.psf.model import PsfModel
 from napari_sparse_deconv.psf.optical.confocal import Confocal
+from napari_sparse_deconv.psf.optical.lens import ideal
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.psf.optical.widefield import Widefield
 from napari_sparse_deconv.psf.profiles import fwhm_of
@@ -51,7 +52,7 @@ class BeadEvidence:
         if not {"na", "wavelength_nm", "immersion_index"} <= self.optics.keys():
             return None
         names = self.optics.keys() & self.microscope.model_fields.keys() - {"model"}
-        return self.microscope(**{name: self.optics[name] for name in names})._ideal()
+        return ideal(self.microscope(**{name: self.optics[name] for name in names}))
 
     @cached_property
     def ideal_fwhm(self) -> Spacing | None:
