@@ -17,8 +17,9 @@ from scipy import ndimage, signal
 import microscope
 import napari_sparse_deconv as nsd
 import scenes
+from napari_sparse_deconv.estimators.method import to_end
 from napari_sparse_deconv.image.doubts import capture_warnings
-from napari_sparse_deconv.pipeline.channel import plan_channel
+from napari_sparse_deconv.pipeline.analysis.analyse import analyse_channel
 from napari_sparse_deconv.pipeline.job import make_job
 
 GAIN = 2.2
@@ -73,12 +74,7 @@ def photograph(specimen, psf, shape, peak, seed):
 
 def planned_gain(counts, psf):
     job = make_job(counts, psf, spacing=LENS["spacing"])
-    planning = plan_channel(job.image, 0, job.recipe.channels[0], 2**32)
-    while True:
-        try:
-            next(planning)
-        except StopIteration as end:
-            return end.value.settings.gain
+    return to_end(analyse_channel(job, 0, 2**32)).settings.gain
 
 
 def gains(seeds):

@@ -13,8 +13,8 @@ import microscope
 import napari_sparse_deconv as nsd
 from measure import seconds
 from napari_sparse_deconv.estimators.method import to_end
+from napari_sparse_deconv.pipeline.analysis.analyse import analyse_channel
 from napari_sparse_deconv.pipeline.job import make_job
-from napari_sparse_deconv.pipeline.refining import refined_channel
 from stated_optics import as_image
 
 SHAPE = (48, 256, 256)
@@ -22,8 +22,8 @@ SHAPE = (48, 256, 256)
 
 def fit_seconds(image):
     def plan(refine):
-        settings = make_job(image, refine_psf=refine).recipe.channels[0]
-        return seconds(lambda: to_end(refined_channel(image, 0, settings, 4 * 10**9)), 1)
+        job = make_job(image, refine_psf=refine)
+        return seconds(lambda: to_end(analyse_channel(job, 0, 4 * 10**9)), 1)
 
     return plan(True) - plan(False)
 

@@ -17,14 +17,16 @@ import psutil
 from scipy import fft
 
 from napari_sparse_deconv.operators.threads import thread_count
+from napari_sparse_deconv.pipeline.analysis.cache import forget_analyses
 
 OUT = Path(__file__).parent / "out"
 
 
 def seconds(work, repeats=3):
-    """The median time of `work()`."""
+    """The median time of `work()`, each time on images that have not been analysed."""
     times = []
     for _ in range(repeats):
+        forget_analyses()
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)

@@ -36,6 +36,13 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True)
+def _no_earlier_analysis():
+    from napari_sparse_deconv.pipeline.analysis.cache import forget_analyses
+
+    forget_analyses()
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real microscope files, which are not part of the repository."""
@@ -58,3 +65,19 @@ def cli(monkeypatch, capsys):
         return subprocess.CompletedProcess(arguments, ending.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def psf_fits(monkeypatch):
+    """The channels of each fit of the PSFs. In place of the slow fit, the aperture is narrowed."""
+    from napari_sparse_deconv.refinement.unknowns import pinned
+
+    calls = []
+
+    def fit(image, channels, relay):
+        calls.append([found.channel for found in channels])
+        yield from ()
+        return [(pinned(c.settings.psf.replace(aperture_used=0.9)), "estimated") for c in channels]
+
+    monkeypatch.setattr("napari_sparse_deconv.pipeline.analysis.analyse.fit_psfs", fit)
+    return calls

@@ -74,7 +74,7 @@ def test_the_slider_reuses_the_operator_the_survey_and_the_last_result(monkeypat
     preview, region = Preview(image), region_around(image, {}, SMALL)
     entry = make_job(image, PSF).recipe.channels[0]
     cold = settled(preview, entry, region)
-    monkeypatch.setattr(previewing, "refined_channel", None)
+    monkeypatch.setattr(previewing, "analyse_channel", None)
     warm = list(preview.preview_steps(entry.replace(method=nsd.Auto(sharpness=0.2)), region))
     assert warm[0].solver[0].photons is cold[0].solver[0].photons
     assert distance(warm[0].patch, warm[-1].patch) < distance(cold[0].patch, cold[-1].patch) / 2

@@ -17,7 +17,7 @@ from napari_sparse_deconv.pipeline.job import make_job
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.pipeline.run import collect, run
 from napari_sparse_deconv.pipeline.tiles import memory
-from napari_sparse_deconv.pipeline.tiles.budget import fit_into_memory
+from napari_sparse_deconv.pipeline.tiles.budget import fit_into_memory, sampled_within
 from napari_sparse_deconv.pipeline.tiles.grid import Cut, Tiling
 from napari_sparse_deconv.pipeline.tiles.mosaic import Mosaic
 from napari_sparse_deconv.pipeline.tiles.parts import parts_of
@@ -221,7 +221,9 @@ def test_a_small_specimen_in_a_large_field_gives_the_gain_but_not_the_background
     leave, monkeypatch
 ):
     leave(2)
-    monkeypatch.setattr("napari_sparse_deconv.pipeline.channel._SAMPLE_VOXELS", 6 * 48 * 48)
+    monkeypatch.setattr(
+        "napari_sparse_deconv.pipeline.analysis.analyse._SAMPLE_VOXELS", 6 * 48 * 48
+    )
     truth = np.zeros((6, 160, 160))
     truth[:, 36:52, 36:52] = 1000  # between the sample's blocks
     truth = ndimage.gaussian_filter(truth, (0, 3, 3))
@@ -238,11 +240,12 @@ def test_a_psf_too_wide_for_the_memory_is_cut_with_a_warning():
         np.broadcast_to(np.uint16(0), (200, 4000, 4000)), lens, spacing=(0.2, 0.08, 0.08)
     )
     with pytest.warns(nsd.InputWarning, match="too wide for the memory") as caught:
-        layout = fit_into_memory(job.image, job.recipe.channels[0], 100_000_000)
+        model = sampled_within(lens, job.image, 100_000_000)
+        model, layout = fit_into_memory(job.image, job.recipe.channels[0], model, 100_000_000)
     method = job.recipe.channels[0].method
     assert len(caught) == 1
-    assert method.working_bytes(layout.tiling.tile_shape, layout.model.kernel) <= 100_000_000
-    assert layout.model.kernel.sum() == pytest.approx(1, abs=1e-4)
+    assert method.working_bytes(layout.tiling.tile_shape, model.kernel) <= 100_000_000
+    assert model.kernel.sum() == pytest.approx(1, abs=1e-4)
 
 
 def test_a_rerun_does_only_the_tiles_that_are_left(stack, leave, tmp_path):
@@ -256,7 +259,7 @@ def test_a_rerun_does_only_the_tiles_that_are_left(stack, leave, tmp_path):
     damaged.write_bytes(damaged.read_bytes()[:200])
     leave(50)  # room for the whole, but the earlier tiles count
     steps = steps_of(run(job, TileStore(tmp_path)))
-    assert {step.part for step in steps if not step.is_finished} == set(range(2, step.parts))
+    assert {step.part for step in steps if not step.is_resumed} == set(range(2, step.parts))
     np.testing.assert_array_equal(steps[-1].image, expected.image)
     assert steps[-1].recipe == expected.recipe
     leave(1.2)
@@ -318,5 +321,6 @@ class TestSeries:
 def test_a_large_stack_is_cut_alike_however_much_memory_is_free():
     image = nsd.Image(np.broadcast_to(np.uint16(1), (40, 1500, 1500)), "ZYX")
     settings = make_job(image, PSF).recipe.channels[0]
-    budgets = [fit_into_memory(image, settings, spare * 10**9) for spare in (3, 64)]
+    model = sampled_within(settings.psf, image, 10**9)
+    budgets = [fit_into_memory(image, settings, model, spare * 10**9)[1] for spare in (3, 64)]
     assert budgets[0].tiling == budgets[1].tiling and budgets[1].needed <= 2e9

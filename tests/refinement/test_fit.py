@@ -42,7 +42,7 @@ def test_hidden_flaws_are_found_and_restore_better_than_an_ideal_lens(flawed):
 def test_the_recipe_pins_the_fit(flawed, monkeypatch, tmp_path):
     stack, result = flawed
     nsd.write_recipe(tmp_path / "recipe.json", result.recipe)
-    monkeypatch.delattr("napari_sparse_deconv.pipeline.refining.fit_psf")
+    monkeypatch.delattr("napari_sparse_deconv.pipeline.fitting.fit_psf")
     again = restored(as_image(stack), recipe=nsd.read_recipe(tmp_path / "recipe.json"))[0]
     np.testing.assert_allclose(again.image, result.image, atol=2e-3 * result.image.max())
 

@@ -95,7 +95,7 @@ def with_progress(
                 bar.remove_task(task)
                 raise
             if isinstance(event, Step):
-                if event.is_finished:
+                if event.is_resumed:
                     console.print(f"Resuming: {event.part + 1} of {event.parts} parts are done.")
                 bar.update(task, completed=min(event.fraction(), _NEARLY), activity="")
             elif isinstance(event, Status) and event.fraction is not None:

@@ -16,7 +16,7 @@ from napari_sparse_deconv.cli.options import (
     options_from,
     parse_spacing,
 )
-from napari_sparse_deconv.image.image import as_image
+from napari_sparse_deconv.export.microscope import findings
 from napari_sparse_deconv.io.csv_file import write_csv
 from napari_sparse_deconv.io.outputs import check_outputs
 from napari_sparse_deconv.io.psf_file import read_psf
@@ -41,19 +41,25 @@ def localize(
     **camera: Any,
 ) -> None:
     """Find point sources, and list their positions (µm) and intensities with standard errors."""
-    from napari_sparse_deconv.localization.localize import localization_steps
+    from napari_sparse_deconv.localization.localize import localization_steps, sources_job
 
     check_outputs([output], [image, psf], overwrite)
-    stack = as_image(read_image(image, axes=axes, scene=scene), parse_spacing(spacing))
+    stack = read_image(image, axes=axes, scene=scene)
     channels = None if channel is None else [channel]
-    steps = localization_steps(stack, psf and read_psf(psf), CameraSettings(**camera), channels)
+    job = sources_job(
+        stack, psf and read_psf(psf), channels, spacing=parse_spacing(spacing), **camera
+    )
     with progress_bar() as bar:
         task = bar.add_task(image.name, total=1)
         try:
-            for search in steps:
+            for search in localization_steps(job):
                 sources = search.sources
-                show_share(bar, task, search.fraction, f"{image.name}: {len(sources)} sources")
+                doing = search.activity or f"{len(sources)} sources"
+                show_share(bar, task, search.fraction, f"{image.name}: {doing}")
         finally:
             bar.remove_task(task)
     write_csv(output, list(sources.columns()), sources.rows(), overwrite=overwrite)
+    for entry in sources.recipe.channels:
+        for sentence in findings(entry, job.image.volume_shape[0] > 1):
+            console.print(sentence)
     console.print(f"Wrote {len(sources)} sources to {output}")

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_sparse_deconv.image.blocks import block_means
+from napari_sparse_deconv.image.brightest import brightest_box
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.operators.blur import Blur, Operator, corner
@@ -140,9 +141,8 @@ class Problem:
         block = tuple(max(1, size // 4) for size in shape)
         light = np.nan_to_num(block_means(self.photons, block))
         window = tuple(size // side for size, side in zip(shape, block, strict=True))
-        sums = np.lib.stride_tricks.sliding_window_view(light, window).sum(axis=(3, 4, 5))
-        best = np.multiply(np.unravel_index(sums.argmax(), sums.shape), block)
-        origin = np.minimum(best, np.subtract(self.shape, shape))
+        box, _ = brightest_box(light, block, tuple(np.multiply(window, block)), self.shape, window)
+        origin = np.minimum([span.start for span in box], np.subtract(self.shape, shape))
         part = self.photons[tuple(slice(at, None) for at in origin)][corner(shape)]
         model = self.model.cropped(tuple(origin.tolist()), shape)
         return Problem(part.copy(), model, self.background, None, self.level)

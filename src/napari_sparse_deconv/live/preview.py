@@ -10,20 +10,23 @@ import numpy as np
 
 from napari_sparse_deconv.estimators.method import Method, Status
 from napari_sparse_deconv.estimators.problem import Problem
-from napari_sparse_deconv.estimators.recipe import ChannelRecipe
+from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.estimators.stopping import Discrepancy, RunToEnd
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Index
 from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
+from napari_sparse_deconv.pipeline.analysis.analyse import analyse_channel
 from napari_sparse_deconv.pipeline.channel import ChannelPlan
 from napari_sparse_deconv.pipeline.executors import first_task, tasks_of
-from napari_sparse_deconv.pipeline.refining import refined_channel, refined_volume
+from napari_sparse_deconv.pipeline.fitting import is_open
+from napari_sparse_deconv.pipeline.job import Job
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.pipeline.solve import solve
+from napari_sparse_deconv.pipeline.tiles.budget import block_voxels
 from napari_sparse_deconv.pipeline.tiles.memory import spare_bytes
 from napari_sparse_deconv.pipeline.tiles.parts import channel_at
-from napari_sparse_deconv.pipeline.volume import VolumePlan
+from napari_sparse_deconv.pipeline.volume import VolumePlan, plan_volume
 from napari_sparse_deconv.psf.kernel import psf_for_channel
 from napari_sparse_deconv.psf.model import PsfModel
 
@@ -79,11 +82,15 @@ def keeping_axes(patch: Array, region: Index) -> Array:
 class Preview:
     """Keeps what a change of settings leaves valid: kernel, camera, strength, operator, result.
 
-    One thread at a time may use it.
+    One thread at a time may use it. `recipe` has the settings of the other channels, which bear on
+    the PSF's fit. Without it, they are left out.
     """
 
-    def __init__(self, image: Image) -> None:
+    def __init__(self, image: Image, recipe: Recipe | None = None) -> None:
         self.image = image
+        self.recipe = recipe or Recipe(
+            channels=(ChannelRecipe(restore=False),) * image.channel_count
+        )
         self._whole: _Decisions | None = None
         self._shown: _Decisions | None = None  # the latest that has got as far as an iterate
         self._last: Step | None = None
@@ -111,12 +118,13 @@ class Preview:
         whole = next((w for w in (self._shown, self._whole) if w and w.key == key), None)
         if whole is None:
             channel = channel_at(self.image, region)
-            asked = (channel, entry.psf, entry.refine_psf)
+            asked = (channel, entry.psf, entry.refine_psf, key[-1])
             if self._fitted is not None and self._fitted[0] == asked:  # a new camera leaves the fit
                 entry = entry.replace(psf=self._fitted[1])
-            plan = yield from refined_channel(self.image, channel, entry, spare_bytes(None))
+            job = Job(self.image, self.recipe).with_entry(channel, entry)
+            plan = yield from analyse_channel(job, channel, spare_bytes(None))
             self._fitted = asked, plan.settings.psf
-            task = yield from first_task(tasks_of(self.image, plan.volumes(self.image)[0], plan))
+            task = yield from first_task(tasks_of(self.image, plan))
             assert task.plan is not None
             whole = _Decisions(key, plan, task.pose(), {repr(task.part.volume): task.plan})
         self._whole = whole
@@ -129,11 +137,9 @@ class Preview:
         return None if self._whole is None else self._whole.known(method)
 
     def _key(self, entry: ChannelRecipe, region: Index) -> tuple[object, ...]:
-        return (
-            channel_at(self.image, region),
-            entry.psf,
-            entry.replace(method="auto", iterations=None),
-        )
+        channel, entries = channel_at(self.image, region), enumerate(self.recipe.channels)
+        others = [each.psf for n, each in entries if n != channel and is_open(each, self.image)]
+        return channel, entry.psf, entry.replace(method="auto", iterations=None), others
 
     def _first_look(self, entry: ChannelRecipe, region: Index) -> PreviewSteps:
         """A few iterates under a new PSF or camera, before the whole image is looked at again."""
@@ -181,7 +187,10 @@ class Preview:
         assert whole is not None
         settings = whole.plan.settings.replace(method=method, iterations=entry.iterations)
         if repr(index := _volume_of(region)) not in whole.volumes:
-            whole.volumes[repr(index)] = yield from refined_volume(self.image, index, whole.plan)
+            voxels = block_voxels(whole.plan.budget.needed)
+            whole.volumes[repr(index)] = yield from plan_volume(
+                self.image, index, whole.plan, voxels
+            )
         problem = whole.part_at(region) or self._pose(whole.volumes[repr(index)], region)
         problem = yield from method.prepared(problem)
         problem = self._warmed(problem, settings, region if warm else None)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from napari_sparse_deconv.calibration.beads.photons import check_memory, expose
 from napari_sparse_deconv.calibration.fits.table import PsfTable
-from napari_sparse_deconv.calibration.settings import CameraSettings
+from napari_sparse_deconv.estimators.method import Status
+from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.image.camera import Camera
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.errors import InputError
@@ -18,7 +19,10 @@ from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Spacing
 from napari_sparse_deconv.localization.searching import refine, search
 from napari_sparse_deconv.localization.sources import Source, SourceFit
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
-from napari_sparse_deconv.psf.kernel import psf_for_channel
+from napari_sparse_deconv.pipeline.analysis.analyse import analyse
+from napari_sparse_deconv.pipeline.analysis.relay import Relay
+from napari_sparse_deconv.pipeline.job import Job, make_job
+from napari_sparse_deconv.pipeline.tiles.memory import spare_bytes
 from napari_sparse_deconv.psf.measured import Measured
 from napari_sparse_deconv.psf.model import PsfModel
 from napari_sparse_deconv.psf.profiles import fwhm_of
@@ -44,6 +48,8 @@ class Sources:
         The counts in a voxel around each source, without it and its neighbours.
     channels, frames
         Counted from 0. Frames are time points and stage positions, in the image's order.
+    recipe
+        The PSF and the camera of each channel, as `deconvolve` finds them.
     """
 
     positions: Array
@@ -53,6 +59,7 @@ class Sources:
     backgrounds: Array
     channels: Array
     frames: Array
+    recipe: Recipe = field(default=Recipe(), repr=False)
 
     def __len__(self) -> int:
         return len(self.intensities)
@@ -80,6 +87,7 @@ class SourcesSoFar:
 
     sources: Sources
     fraction: float
+    activity: str = ""  # before the search has begun
 
 
 def localize(
@@ -93,12 +101,13 @@ def localize(
     background: float | None = None,
     gain: float | None = None,
     noise_sigma: float | None = None,
+    refine_psf: bool | None = None,
 ) -> Sources:
     """Find point sources, and fit them by maximum likelihood; overlapping ones jointly.
 
     Parameters
     ----------
-    image, psf, spacing, axes, channel, background, gain, noise_sigma
+    image, psf, spacing, axes, channel, background, gain, noise_sigma, refine_psf
         As in `deconvolve`. The background around each source is always fitted.
     near
         Rows of (z,) y, x in micrometres. One source is fitted from each, in that order,
@@ -114,35 +123,51 @@ def localize(
     >>> sources = nsd.localize(spots)
     >>> brightest, error = sources.positions[0], sources.position_errors[0]
     """
-    camera = CameraSettings(background=background, gain=gain, noise_sigma=noise_sigma)
+    camera = {"background": background, "gain": gain, "noise_sigma": noise_sigma}
     channels = None if channel is None else [channel]
-    steps = localization_steps(as_image(image, spacing, axes), psf, camera, channels, near)
-    return deque(steps, maxlen=1)[0].sources
+    job = sources_job(
+        image, psf, channels, spacing=spacing, axes=axes, refine_psf=refine_psf, **camera
+    )
+    return deque(localization_steps(job, near), maxlen=1)[0].sources
+
+
+def sources_job(image: Any, psf: Any, channels: Sequence[int] | None = None, **options: Any) -> Job:
+    """As `make_job`, for these channels or all. Sources in a single plane are in its focus."""
+    whole = as_image(image, axes=options.get("axes"))
+    for channel in channels or ():
+        whole.channel(channel)  # refuses one that is not there
+    ticks = (channels is None or n in channels for n in range(whole.channel_count))
+    recipe = Recipe(channels=tuple(ChannelRecipe(restore=t, remove_haze=False) for t in ticks))
+    job = make_job(image, psf, recipe=recipe, **options)
+    job.image.voxel_size()
+    return job
 
 
 @with_one_blas_thread
-def localization_steps(
-    image: Image,
-    psf: Any,
-    camera: CameraSettings,
-    channels: Sequence[int] | None = None,
-    near: Any = None,
-) -> Generator[SourcesSoFar, None, None]:
+def localization_steps(job: Job, near: Any = None) -> Generator[SourcesSoFar, None, None]:
     """Yield the sources so far, again and again; all of them come last."""
-    voxel = np.array(image.voxel_size())
+    image, voxel = job.image, np.array(job.image.voxel_size())
     check_memory(image)
     starts = None if near is None else _starts(near, voxel, image)
-    done, misfits = np.zeros((0, 11)), []
-    channels = range(image.channel_count) if channels is None else channels
-    for turn, index in enumerate(channels):
-        volumes = list(image.volume_indices(index))
-        table, fwhm = _tabulated(psf_for_channel(psf, image, index), image)
+    done, misfits, plans = np.zeros((0, 11)), [], []
+
+    def analysing() -> Iterator[Status]:
+        plans.extend((yield from analyse(job, spare_bytes(job.memory), Relay(image.channel_count))))
+
+    for status in analysing():
+        yield SourcesSoFar(_sources(done, voxel, job.recipe), status.fraction or 0, status.activity)
+    recipe = job.recipe.replace(channels=[plan.settings for plan in plans])
+    searched = [plan for plan in plans if plan.settings.restore]
+    for turn, plan in enumerate(searched):
+        volumes = list(image.volume_indices(plan.channel))
+        assert plan.settings.psf is not None
+        table, fwhm = _tabulated(plan.settings.psf, image)
         for frame, where in enumerate(volumes):
-            count = len(channels) * len(volumes)
-            for fit, share in _fits(image.volume(where), table, fwhm, camera, starts):
-                found = _rows(fit.sources, fit.exposure.camera, index, frame)
+            count = len(searched) * len(volumes)
+            for fit, share in _fits(image.volume(where), table, fwhm, plan.settings, starts):
+                found = _rows(fit.sources, fit.exposure.camera, plan.channel, frame)
                 fraction = share if count == 1 else (turn * len(volumes) + frame) / count
-                yield SourcesSoFar(_sources(np.vstack([done, found]), voxel), fraction)
+                yield SourcesSoFar(_sources(np.vstack([done, found]), voxel, recipe), fraction)
             done = np.vstack([done, found])
             misfits += [source.misfit for source in fit.sources]
     if not misfits:
@@ -156,15 +181,15 @@ def localization_steps(
             "noise, so the standard errors are too small. A PSF from beads may fit better.",
             "psf-misfit",
         )
-    yield SourcesSoFar(_sources(done, voxel), 1.0)
+    yield SourcesSoFar(_sources(done, voxel, recipe), 1.0)
 
 
 def _fits(
-    counts: Array, table: PsfTable, fwhm: Array, camera: CameraSettings, starts: Array | None
+    counts: Array, table: PsfTable, fwhm: Array, settings: ChannelRecipe, starts: Array | None
 ) -> Iterator[tuple[SourceFit, float]]:
     """One volume's fit as it goes on, and at its end."""
     is_search, drop_hot = starts is None, fwhm[1:].min() > _SHARPEST
-    exposure = expose(counts, drop_hot=drop_hot, **dict(camera))
+    exposure = expose(counts, drop_hot=drop_hot, **settings.camera_values)
     if len(exposure.saturated):
         warn(f"{len(exposure.saturated)} voxels are saturated. They are left out.", "saturated")
     fit = SourceFit(exposure, table, fwhm)
@@ -174,7 +199,9 @@ def _fits(
         for start, top in zip(starts, tops.tolist(), strict=True):
             fit.add(Source(start, top / fit.peak))
     yield from _now_and_then(search(fit, rounds=1) if is_search else refine(fit, False), fit)
-    if camera.gain is None and (factor := _gain_correction(fit)):
+    is_hidden = settings.origins["gain"] == "estimated" and not exposure.shows_gain
+    if is_hidden and (factor := fit.shot_noise()) > 1:
+        # A few dim spots hide the gain. Their residuals show the noise that the errors must hold.
         known = dict(exposure.camera) | {"gain": exposure.camera.gain * factor}
         first, fit = fit.sources, SourceFit(expose(counts, drop_hot=drop_hot, **known), table, fwhm)
         for source in first:
@@ -187,15 +214,6 @@ def _fits(
     if is_search:
         fit.sources.sort(key=lambda source: -source.photons)
     yield fit, 1.0
-
-
-def _gain_correction(fit: SourceFit) -> float | None:
-    """From the residuals: dim spots hide the gain, and the edges of sharp ones pass for noise."""
-    if fit.exposure.counts_photons:
-        return None
-    factor = fit.shot_noise()
-    is_better = 0.2 < factor < 0.75 if fit.exposure.shows_gain else factor > 1
-    return factor if is_better else None
 
 
 def _now_and_then(steps: Iterator[float], fit: SourceFit) -> Iterator[tuple[SourceFit, float]]:
@@ -255,6 +273,7 @@ def _rows(sources: list[Source], camera: Camera, channel: int, frame: int) -> Ar
     return np.reshape(rows, (-1, 11))
 
 
-def _sources(rows: Array, voxel: Array) -> Sources:
+def _sources(rows: Array, voxel: Array, recipe: Recipe) -> Sources:
     positions, errors = (rows[:, end - len(voxel) : end] * voxel for end in (3, 6))
-    return Sources(positions, errors, *rows[:, 6:9].T, *rows[:, 9:].T.astype(int))
+    (light, error, background), (channels, frames) = rows[:, 6:9].T, rows[:, 9:].T.astype(int)
+    return Sources(positions, errors, light, error, background, channels, frames, recipe)

@@ -6,7 +6,12 @@ import numpy as np
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
 from napari_sparse_deconv.estimators.root.far_light import framing
-from napari_sparse_deconv.image.camera import Camera, Context, camera_despite_defects
+from napari_sparse_deconv.image.brightest import brightest_box
+from napari_sparse_deconv.image.camera import (
+    Camera,
+    Context,
+    camera_despite_defects,
+)
 from napari_sparse_deconv.image.doubts import capture_warnings, warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.hot_pixels import least_spill
@@ -55,7 +60,8 @@ def channel_camera(
     if counts.size < math.prod(image.volume_shape):
         # A small specimen in a large field may slip through the sample, and the gain with it.
         # The background, though, needs a sample that favours no place.
-        bright = read_box(image, index, best.brightest_box(image.volume_shape))
+        box, _ = brightest_box(best.light, best.cell, counts.shape, image.volume_shape)
+        bright = read_box(image, index, box)
         if with_specimen := camera_of(np.concatenate([counts, bright], axis=1), best):
             known = {"gain": with_specimen.gain}
         counts = counts if np.isfinite(counts).any() else bright

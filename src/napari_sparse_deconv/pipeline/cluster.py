@@ -18,8 +18,7 @@ from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
 from napari_sparse_deconv.image.doubts import Doubt, capture_warnings, warn
 from napari_sparse_deconv.image.errors import InputError
-from napari_sparse_deconv.pipeline.executors import Task, Tasks
-from napari_sparse_deconv.pipeline.results import Step
+from napari_sparse_deconv.pipeline.executors import Progress, Task, Tasks
 
 _SECONDS_TO_CONNECT = 10
 _SECONDS_BETWEEN_SIGNS = 0.25
@@ -39,7 +38,7 @@ class Cluster:
             time.sleep(_SECONDS_BETWEEN_SIGNS)
         return min(filter(None, (info["memory_limit"] for info in workers.values())), default=None)
 
-    def __call__(self, tasks: Tasks, settings: ChannelRecipe) -> Iterator[Step | Status]:
+    def __call__(self, tasks: Tasks, settings: ChannelRecipe) -> Iterator[Progress | Status]:
         running: list[Any] = []
         for task in tasks:
             if isinstance(task, Status):
@@ -54,7 +53,7 @@ class Cluster:
         while running:
             yield from self._arrivals(running)
 
-    def _arrivals(self, running: list[Any]) -> Iterator[Step | Status]:
+    def _arrivals(self, running: list[Any]) -> Iterator[Progress | Status]:
         due = time.monotonic() + _SECONDS_BETWEEN_SIGNS
         while not any(future.done() for future in running):
             if time.monotonic() > due:
@@ -108,9 +107,9 @@ def connected(address: str) -> Iterator[Cluster]:
         client.close()
 
 
-def _restore(task: Task, settings: ChannelRecipe) -> tuple[Step, list[Doubt]]:
+def _restore(task: Task, settings: ChannelRecipe) -> tuple[Progress, list[Doubt]]:
     """On a worker, whose memory is budgeted for one task however many threads it has."""
     with _one_at_a_time, capture_warnings() as doubts:
         last = deque(task.run(settings), maxlen=1).pop()
-    assert isinstance(last, Step)
+    assert isinstance(last, Progress)
     return last, doubts

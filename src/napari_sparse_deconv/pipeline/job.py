@@ -1,6 +1,6 @@
 """An image with the settings to restore it by, checked before any work is done."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Origin, Recipe, check_recipe
@@ -26,12 +26,25 @@ class Job:
     """`recipe` has an entry, with a PSF, for each channel of `image`.
 
     `memory` is the whole process's budget in bytes, and `scheduler` a dask scheduler's address.
+    `whole` is the job that this one is a channel of, and which.
     """
 
     image: Image
     recipe: Recipe
     memory: int | None = None
     scheduler: str | None = None
+    whole: "tuple[Job, int] | None" = None
+
+    def with_entry(self, channel: int, entry: ChannelRecipe) -> "Job":
+        entries = (entry if n == channel else old for n, old in enumerate(self.recipe.channels))
+        return replace(self, recipe=self.recipe.replace(channels=tuple(entries)))
+
+    def only(self, channel: int) -> "Job":
+        """One channel, which is restored just as it is among the others."""
+        recipe = self.recipe.replace(channels=self.recipe.channels[channel : channel + 1])
+        return Job(
+            self.image.channel(channel), recipe, self.memory, self.scheduler, (self, channel)
+        )
 
 
 def make_job(

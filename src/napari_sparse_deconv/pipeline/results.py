@@ -1,6 +1,5 @@
 """What a run hands back."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,7 @@ from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.estimators.stopping import Record
 from napari_sparse_deconv.image.image import Array, Image, Index
-from napari_sparse_deconv.pipeline.tiles.parts import Part
+from napari_sparse_deconv.pipeline.tiles.mosaic import Mosaic
 
 _USUAL_ITERATIONS_LEFT = 15
 
@@ -37,14 +36,14 @@ class Step:
         Later steps leave it as it is.
     part, parts
         How many parts were finished before this one, and how many there are.
-    volume, settings, place
-        The part as a (z, y, x) array, the settings that give it again, and which part it is.
+    volume, settings
+        The part as a (z, y, x) array, and the settings that give it again.
     solver
         Its problem and its state, valid until its next step. None where memory is short.
     tiles
         Into how many tiles each volume of this channel is cut.
-    is_finished, residuals
-        A part's last step is marked so, and carries its residuals if it was checked.
+    is_resumed
+        Whether it stands for the parts that an earlier run finished.
     record
         This iteration's misfit, change and time.
     recipe
@@ -56,18 +55,15 @@ class Step:
     settings: ChannelRecipe = field(repr=False)
     curve: Curve | None = field(default=None, repr=False)
     solver: tuple[Problem, Iterate] | None = field(default=None, repr=False)
-    place: Part | None = field(default=None, repr=False)
-    is_finished: bool = False
-    residuals: Array | None = field(default=None, repr=False)
     patch: Any = field(default=None, repr=False)
     region: Index = ()
     part: int = 0
     parts: int = 1
     tiles: int = 1
+    is_resumed: bool = False
     recipe: Recipe = field(default=Recipe(), repr=False)
     canvas: Any = field(default=None, repr=False)
     _iterations: int | None = field(default=None, repr=False)
-    _snapshot: Callable[[], Any] = field(default=lambda: None, repr=False)
 
     @property
     def iteration(self) -> int:
@@ -87,7 +83,9 @@ class Step:
 
     @cached_property
     def image(self) -> Array:
-        return self.canvas if self.parts == 1 else self._snapshot()
+        if isinstance(self.canvas, Mosaic):
+            return self.canvas.snapshot()
+        return self.canvas if self.parts == 1 else self.canvas.copy()
 
 
 @dataclass(frozen=True)

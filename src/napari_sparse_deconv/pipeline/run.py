@@ -1,8 +1,7 @@
 """Working through a job's channels, time points and tiles."""
 
 import math
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import closing
+from collections.abc import Generator, Iterable
 from dataclasses import replace
 from itertools import chain
 from typing import TypeAlias
@@ -12,21 +11,22 @@ import numpy as np
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
 from napari_sparse_deconv.estimators.stopping import RunToEnd
-from napari_sparse_deconv.image.doubts import Doubt, capture_warnings, warn
+from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
+from napari_sparse_deconv.pipeline.analysis.analyse import analyse
+from napari_sparse_deconv.pipeline.analysis.relay import Relay
 from napari_sparse_deconv.pipeline.channel import ChannelPlan
 from napari_sparse_deconv.pipeline.cluster import connected
 from napari_sparse_deconv.pipeline.executors import (
     Executor,
-    Task,
     Tasks,
     first_task,
     run_here,
     tasks_of,
 )
 from napari_sparse_deconv.pipeline.job import Job
-from napari_sparse_deconv.pipeline.refining import refined_channel
 from napari_sparse_deconv.pipeline.results import Checked, Result, Step
+from napari_sparse_deconv.pipeline.tiles.budget import Budget
 from napari_sparse_deconv.pipeline.tiles.checkpoint import Checkpoint
 from napari_sparse_deconv.pipeline.tiles.memory import spare_bytes, worker_spare_bytes
 from napari_sparse_deconv.pipeline.tiles.mosaic import Canvas, Mosaic, Sheet
@@ -45,20 +45,14 @@ def run(job: Job, store: TileStore | None = None) -> Events:
     A channel starts with the part that shows most, and its other parts take the settings chosen
     there. Given a `store`, finished parts are kept in it, and those that it holds are not redone.
     """
-    said: set[object] = set()
-    work = _Run(job, store)
-    with closing(work.events()) as events:
-        while True:
-            try:
-                with capture_warnings() as doubts:
-                    event = next(events, None)
-            finally:
-                _say_once(doubts, said, work.channel if job.image.channel_count > 1 else None)
-            if event is None:
-                return
-            if isinstance(event, Status) and job.image.channel_count > 1:
-                event = replace(event, activity=f"Channel {work.channel}: {event.activity}")
-            yield event
+    spare = spare_bytes(job.memory)
+    if job.scheduler is None:
+        yield from _Run(job, store, run_here).events(spare)
+        return
+    with connected(job.scheduler) as cluster:
+        if (limit := (yield from cluster.memory_limit())) and job.memory is None:
+            spare = min(spare, worker_spare_bytes(limit))
+        yield from _Run(job, store, cluster).events(spare)
 
 
 def collect(job: Job, events: Iterable[Step | Status]) -> Result:
@@ -72,52 +66,31 @@ def collect(job: Job, events: Iterable[Step | Status]) -> Result:
     return Result(image, last.recipe, tuple(history), job.image)
 
 
-def _say_once(doubts: list[Doubt], said: set[object], channel: int | None) -> None:
-    """Pass on each channel's first doubt of each kind."""
-    for doubt in doubts:
-        if (channel, doubt.kind) not in said:
-            said.add((channel, doubt.kind))
-            warn(doubt if channel is None else f"Channel {channel}: {doubt}", doubt.kind)
-
-
 class _Run:
-    """`channel` is the one that is being worked on."""
-
-    def __init__(self, job: Job, store: TileStore | None) -> None:
-        self._job, self._image, self._store = job, job.image, store
+    def __init__(self, job: Job, store: TileStore | None, execute: Executor) -> None:
+        self._job, self._image, self._store, self._execute = job, job.image, store, execute
         self._entries = list(job.recipe.channels)
-        self.channel = self._done = 0
+        self._done = 0
 
-    def events(self) -> Events:
-        spare = spare_bytes(self._job.memory)
-        if self._job.scheduler is None:
-            yield from self._events(spare, run_here)
-            return
-        with connected(self._job.scheduler) as cluster:
-            if (limit := (yield from cluster.memory_limit())) and self._job.memory is None:
-                spare = min(spare, worker_spare_bytes(limit))
-            yield from self._events(spare, cluster)
-
-    def _events(self, spare: int, execute: Executor) -> Events:
-        self._execute, checkpoints = execute, []
-        self._plans: list[ChannelPlan] = []
+    def events(self, spare: int) -> Events:
+        relay, earlier = Relay(len(self._entries)), {}
         for channel, entry in enumerate(self._entries):
-            self.channel = channel
-            checkpoints.append(earlier := _usable_checkpoint(self._store, channel, entry, spare))
-            self._plans.append(
-                ChannelPlan(channel, earlier.settings, earlier.budget)
-                if earlier
-                else (yield from refined_channel(self._image, channel, entry, spare))
-            )
-            yield Status("Planning")  # so that its doubts are put down to this channel
-        self._prepare_canvas(spare)
-        for plan, earlier in zip(self._plans, checkpoints, strict=True):
-            self.channel = plan.channel
-            yield from self._resume(plan, earlier) if earlier else self._begin(plan)
+            if saved := _usable_checkpoint(self._store, channel, entry, spare):
+                earlier[channel] = saved
+        is_all_known = len(earlier) == len(self._entries)
+        plans = (
+            {} if is_all_known else dict(enumerate((yield from analyse(self._job, spare, relay))))
+        )
+        for channel, saved in earlier.items():
+            plans[channel] = ChannelPlan(channel, saved.settings, saved.model, budget=saved.budget)
+        self._prepare_canvas([plan.budget for plan in plans.values()], spare)
+        for channel, plan in plans.items():
+            work = self._resume(plan, earlier[channel]) if channel in earlier else self._begin(plan)
+            yield from relay(channel, work)
             yield Status("Finishing")
 
-    def _prepare_canvas(self, spare: int) -> None:
-        image, budgets = self._image, [plan.budget for plan in self._plans]
+    def _prepare_canvas(self, budgets: list[Budget], spare: int) -> None:
+        image = self._image
         self._volumes = math.prod(image.shape) // math.prod(image.volume_shape) // len(budgets)
         self._total = self._volumes * sum(budget.tiling.count for budget in budgets)
         self._room = spare - 4 * math.prod(image.shape)  # once the whole result is held
@@ -130,7 +103,7 @@ class _Run:
             self._canvas = Mosaic(image, [each.tiling for each in budgets], self._store, spare)
 
     def _begin(self, plan: ChannelPlan) -> Events:
-        tasks = self._tasks(plan, plan.volumes(self._image))
+        tasks = tasks_of(self._image, plan, self._store)
         first = [replace((yield from first_task(tasks)), is_checked=True)]
         yield from self._restore(plan, first, plan.settings, is_first=True)
         del first
@@ -139,64 +112,60 @@ class _Run:
     def _resume(self, plan: ChannelPlan, checkpoint: Checkpoint) -> Events:
         assert isinstance(self._canvas, Mosaic) and self._store is not None
         settings = self._entries[plan.channel] = checkpoint.settings
-        volumes = plan.volumes(self._image)
-        finished = dict.fromkeys(filter(self._canvas.recover, chain(*volumes)))
+        finished = list(filter(self._canvas.recover, chain(*plan.volumes(self._image))))
         if finished:
             self._done += len(finished) - 1
-            part = next(iter(finished))
-            volume = np.array(self._store.load(part.name))
-            earlier = Step(checkpoint.record, volume, settings, place=part, is_finished=True)
-            yield self._placed(plan, earlier, settings.iterations)
-            del volume, earlier
+            earlier = Step(
+                checkpoint.record, np.array(self._store.load(finished[0].name)), settings
+            )
+            yield replace(
+                self._placed(plan, finished[0], earlier, settings.iterations), is_resumed=True
+            )
+            del earlier
             self._done += 1
-        left = [[part for part in parts if part not in finished] for parts in volumes]
-        tasks = self._tasks(plan, list(filter(None, left)))
+        tasks = tasks_of(self._image, plan, self._store, {part.name for part in finished})
         yield from self._restore(plan, tasks, settings, is_first=False)
-
-    def _tasks(self, plan: ChannelPlan, volumes: list[list[Part]]) -> Iterator[Task | Status]:
-        for parts in volumes:
-            yield from tasks_of(self._image, parts, plan, self._store)
 
     def _restore(
         self, plan: ChannelPlan, tasks: Tasks, settings: ChannelRecipe, *, is_first: bool
     ) -> Events:
         is_shared = self._volumes > 1 or plan.budget.is_tiled
-        for step in self._execute(tasks, settings):
-            if isinstance(step, Status):
-                yield step
+        for event in self._execute(tasks, settings):
+            if isinstance(event, Status):
+                yield event
                 continue
-            assert step.place is not None
-            if not step.is_finished:
+            part, step = event.part, event.step
+            if not event.is_finished:
                 if is_first:
                     chosen = for_all_parts(settings, step.settings) if is_shared else step.settings
                     self._entries[plan.channel] = chosen
-                self._canvas.show(step.place, step.volume)
-                yield self._placed(plan, step, settings.iterations)
+                self._canvas.show(part, step.volume)
+                yield self._placed(plan, part, step, settings.iterations)
                 continue
             if is_first and self._store is not None:
-                checkpoint = Checkpoint(plan.budget, self._entries[plan.channel], step.record)
-                checkpoint.save(self._store, plan.channel)
-            self._canvas.keep(step.place, step.volume)
+                chosen = self._entries[plan.channel]
+                Checkpoint(plan.model, plan.budget, chosen, step.record).save(
+                    self._store, plan.channel
+                )
+            self._canvas.keep(part, step.volume)
             self._done += 1
-            if step.residuals is not None:
-                yield Checked("Checking the result", None, step.place.region, step.residuals)
+            if event.residuals is not None:
+                yield Checked("Checking the result", None, part.region, event.residuals)
 
-    def _placed(self, plan: ChannelPlan, step: Step, iterations: int | None) -> Step:
-        assert step.place is not None
+    def _placed(self, plan: ChannelPlan, part: Part, step: Step, iterations: int | None) -> Step:
         # A caller may hold this step, and its solver with it, while the next part starts.
         has_room = self._done + 1 == self._total or 2 * plan.budget.needed <= self._room
         return replace(
             step,
             solver=step.solver if has_room and not plan.budget.is_tiled else None,
             patch=self._image.from_volume(step.volume),
-            region=step.place.region,
+            region=part.region,
             part=self._done,
             parts=self._total,
             tiles=plan.budget.tiling.count,
             recipe=self._job.recipe.replace(channels=tuple(self._entries)),
             canvas=self._canvas.array,
             _iterations=iterations,
-            _snapshot=self._canvas.snapshot,
         )
 
 

@@ -1,13 +1,14 @@
 """What one pass over a volume tells of it, read in blocks however large it is."""
 
+import hashlib
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_sparse_deconv.estimators.method import Status
+from napari_sparse_deconv.image.brightest import brightest_box
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.image import Array, Image, Index, Shape
 from napari_sparse_deconv.image.spectrum import PATCH
@@ -38,6 +39,8 @@ class Survey:
         The mean counts in cells of this shape, and NaN where there are none.
     saturation
         The counts at which the detector clipped, if it did.
+    digest
+        A hash of all the voxels.
     """
 
     sample: Array
@@ -46,6 +49,7 @@ class Survey:
     missing: int
     saturated: int
     saturation: float | None
+    digest: str
 
     @property
     def is_void(self) -> bool:
@@ -61,16 +65,9 @@ class Survey:
         """The mean counts in a box's busiest spot, which is where methods try their settings."""
         spans = zip(box, self.cell, strict=True)
         cells = self.light[tuple(slice(s.start // c, math.ceil(s.stop / c)) for s, c in spans)]
-        spot = np.clip(np.floor_divide(_SPOT, self.cell), 1, cells.shape)
+        spot = tuple(np.clip(np.floor_divide(_SPOT, self.cell), 1, cells.shape))
         cells = np.nan_to_num(cells, nan=np.nanmin(self.light))
-        return float(sliding_window_view(cells, tuple(spot)).mean(axis=(3, 4, 5)).max())
-
-    def brightest_box(self, shape: Shape) -> Box:
-        """A box of the sample's shape around the brightest cell of a volume of this shape."""
-        cell = np.unravel_index(np.nanargmax(self.light), self.light.shape)
-        sides = np.array(self.sample.shape)
-        starts = np.clip(np.add(cell, 0.5) * self.cell - sides / 2, 0, shape - sides).astype(int)
-        return tuple(map(slice, starts.tolist(), (starts + sides).tolist()))
+        return brightest_box(cells, (1, 1, 1), spot, cells.shape, spot)[1]
 
     def warn_of_left_out(self) -> None:
         if self.missing:
@@ -120,8 +117,11 @@ def survey(
     cell = tuple(max(math.ceil(size / most), _LEAST_CELL) for size, most in sides)
     sums, counts = np.zeros((2, *np.ceil(np.divide(shape, cell)).astype(int)))
     top, at_top, saturation = -math.inf, 0, None
+    hashes = [hashlib.sha256() for _ in range(shape[0])]  # by plane, so the blocks do not matter
     for box, block in blocks(image, volume, block_voxels):
         yield looking_at(box, shape)
+        for hashed, plane in zip(hashes[box[0]], block, strict=True):
+            hashed.update(np.ascontiguousarray(plane).data)
         target = [
             slice(*np.searchsorted(p, (s.start, s.stop))) for p, s in zip(picks, box, strict=True)
         ]
@@ -136,7 +136,9 @@ def survey(
             at_top += int(np.count_nonzero(block == top))
             saturation = saturation or saturation_level(block)
     light = np.divide(sums, counts, out=np.full_like(sums, np.nan), where=counts > 0)
-    return Survey(sample, light, cell, math.prod(shape) - int(counts.sum()), at_top, saturation)
+    digest = hashlib.sha256(b"".join(hashed.digest() for hashed in hashes)).hexdigest()
+    missing = math.prod(shape) - int(counts.sum())
+    return Survey(sample, light, cell, missing, at_top, saturation, f"{sample.dtype} {digest}")
 
 
 def _lattice(shape: Shape, voxels: int) -> list[Array]:

@@ -14,9 +14,10 @@ from napari_sparse_deconv.image.hot_pixels import HotPixelSearch, least_spill
 from napari_sparse_deconv.image.image import Array, Image, Index, Shape
 from napari_sparse_deconv.image.validity import Validity, validity_of
 from napari_sparse_deconv.operators.forward_model import ForwardModel
-from napari_sparse_deconv.pipeline.channel import ChannelPlan
+from napari_sparse_deconv.pipeline.channel import ChannelAnalysis
 from napari_sparse_deconv.pipeline.survey import blocks, looking_at, survey
 from napari_sparse_deconv.pipeline.tiles.grid import Box
+from napari_sparse_deconv.refinement.exposure import PlaneLight, keeps_its_light, plane_gains
 
 _TOKEN_SAMPLE = 2**16  # voxels: enough to show a mask that covers a thousandth of them
 _FAR_DARKER = 8  # noise deviations
@@ -50,22 +51,29 @@ class VolumePlan:
 def plan_volume(
     image: Image,
     index: Index,
-    plan: ChannelPlan,
+    plan: ChannelAnalysis,
+    voxels: int,
     *,
     counts: Array | None = None,
     each_block: Callable[[Box, Array], object] = lambda box, block: None,
 ) -> Generator[Status, None, VolumePlan]:
-    """`counts` are the volume's, if it has been read. `each_block` hears all of it once."""
+    """Which of a volume's voxels count, and each plane's exposure where the stack shows it.
+
+    `counts` are the volume's, if it has been read. `each_block` hears it, `voxels` at a time.
+    """
     found = plan.busiest[1] if plan.busiest and plan.busiest[0] == index else None
     if counts is not None:
         image, index = Image(counts, "ZYX"), _WHOLE
-    voxels, camera = plan.budget.block_voxels, plan.settings.camera
+    model, camera = plan.model, plan.settings.camera
     found = found or (yield from survey(image, index, voxels, _TOKEN_SAMPLE))
     found.warn_of_left_out()
     may_mend = plan.settings.find_defects
-    spill = least_spill(plan.budget.model.kernel) if may_mend else 0.0
+    spill = least_spill(model.kernel) if may_mend else 0.0
     validity = validity_of(found.sample, camera, found.saturation, spill, may_be_clipped=may_mend)
     search = HotPixelSearch(image.volume_shape, spill)
+    # Erased voxels would pass for dim light.
+    is_uneven = plan.settings.even_exposure and keeps_its_light(model) and validity.fill is None
+    light = PlaneLight(image.volume_shape)
     total, count, erased, zeros = 0.0, 0, 0, 0
     for box, block in blocks(image, index, voxels):
         yield looking_at(box, image.volume_shape)
@@ -79,11 +87,17 @@ def plan_volume(
         photons = np.where(valid, camera.photons(block), np.float32(np.nan))
         search.add(photons, tuple(span.start for span in box))
         each_block(box, block)
+        if is_uneven:
+            light.add(block, (box[0].start, box[1].start))
     validity = replace(validity, hot=search.result())
     _warn_of_left_out(validity, erased, zeros / math.prod(image.volume_shape))
     if plan.settings.origins.get("background") != "estimated":
         _check_background(found.sample[validity.of(found.sample)], camera)
-    return VolumePlan(plan.budget.model, camera, validity, total / count if count else 0.0)
+    if is_uneven:
+        cells = camera.photons(light.means)
+        gains = yield from plane_gains(cells, light.block, model, camera.background_photons)
+        model = model if gains is None else replace(model, gains=gains)
+    return VolumePlan(model, camera, validity, total / count if count else 0.0)
 
 
 def _warn_of_left_out(validity: Validity, erased: int, share_of_zeros: float) -> None:

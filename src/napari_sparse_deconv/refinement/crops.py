@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from napari_sparse_deconv.image.brightest import brightest_box
 from napari_sparse_deconv.image.image import Array, Shape
 
 _VOXELS = 36 * 64 * 64  # in all crops together; it sets the time that a fit takes
@@ -32,13 +33,12 @@ def sharpest_boxes(
     detail = ndimage.uniform_filter(ripple, inner, mode="constant")
     boxes: list[tuple[slice, ...]] = []
     while len(boxes) < count and (not boxes or detail.max() > 0):
-        best = np.array(np.unravel_index(detail.argmax(), detail.shape))
-        starts = np.clip((best + 0.5) * cell - sides / 2, 0, shape - sides).astype(int)
-        boxes.append(tuple(map(slice, starts.tolist(), (starts + sides).tolist())))
-        detail[np.arange(len(detail)) != best[0]] = 0
+        box, _ = brightest_box(detail, cell, tuple(sides), shape)
+        boxes.append(box)
+        detail[np.arange(len(detail)) != detail.max(axis=(1, 2)).argmax()] = 0
         near = (
-            slice(max(at - n, 0) // c, -(-(at + n) // c))
-            for at, n, c in zip(starts[1:] + sides[1:] // 2, sides[1:], cell[1:], strict=True)
+            slice(max(span.start + n // 2 - n, 0) // c, -(-(span.stop + n // 2) // c))
+            for span, n, c in zip(box[1:], sides[1:], cell[1:], strict=True)
         )
         detail[(slice(None), *near)] = 0
     return boxes

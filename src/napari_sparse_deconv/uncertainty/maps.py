@@ -78,7 +78,7 @@ class WholeMaps:
         """Pass on the signs of life of `work`, and return what it does."""
         while True:
             try:
-                yield self._doing(next(work))
+                yield self.doing(next(work))
             except StopIteration as end:
                 return end.value
 
@@ -93,7 +93,7 @@ class WholeMaps:
         due, place = 0.0, _Place(self._image, part, tiling, shown)
         for event in sampler.draws():
             if isinstance(event, Status):
-                yield self._latest if due else self._doing(event)
+                yield self._latest if due else self.doing(event)
                 continue
             volume, number = shown(event.volume), event.number
             if number == 0:
@@ -117,7 +117,7 @@ class WholeMaps:
         shape = self._image.shape
         return np.zeros(shape, np.float32) if self.nbytes else zeros_on_disk(shape)
 
-    def _doing(self, event: Status) -> Sampling:
+    def doing(self, event: Status) -> Sampling:
         return replace(self._latest, activity=f"{event.activity}…", step_fraction=event.fraction)
 
     def _update(self, sampler: Sampler, moments: RunningMoments, place: "_Place") -> None:

@@ -1,7 +1,7 @@
 """Sampling a job's channels, time points and tiles, with the posterior as it grows."""
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -14,10 +14,12 @@ from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
+from napari_sparse_deconv.pipeline.analysis.analyse import analyse
+from napari_sparse_deconv.pipeline.analysis.relay import Relay
+from napari_sparse_deconv.pipeline.channel import ChannelPlan
 from napari_sparse_deconv.pipeline.check import check
-from napari_sparse_deconv.pipeline.executors import first_task, tasks_of
+from napari_sparse_deconv.pipeline.executors import tasks_of
 from napari_sparse_deconv.pipeline.job import Job
-from napari_sparse_deconv.pipeline.refining import refined_channel
 from napari_sparse_deconv.pipeline.solve import solve
 from napari_sparse_deconv.pipeline.tiles.memory import spare_bytes
 from napari_sparse_deconv.pipeline.tiles.store import TileStore
@@ -44,27 +46,31 @@ def sample(
     entries = [_entry_for(model, entry) for entry in job.recipe.channels]
     spare = int((spare_bytes(job.memory) - maps.nbytes) / _MEMORY_OVER_RESTORING)
     seeds = np.random.SeedSequence(int(seed))
-    for channel, entry in enumerate(entries):
-        plan = yield from maps.relaying(refined_channel(job.image, channel, entry, spare))
-        settings, tiling = plan.settings, plan.budget.tiling
+    relay, job = Relay(len(entries)), replace(job, recipe=job.recipe.replace(channels=entries))
+
+    def channel_samples(plan: ChannelPlan) -> Generator[Sampling, None, None]:
+        settings, tiling, volume = plan.settings, plan.budget.tiling, None
         store = TileStore.temporary() if plan.budget.is_tiled else None
-        # As in a restoration, all parts share the settings chosen where the channel shows most.
-        for parts in plan.volumes(job.image):
-            tasks, (shared,) = tasks_of(job.image, parts, plan, store), seeds.spawn(1)
-            for own in shared.spawn(len(parts)):
-                task = yield from maps.relaying(first_task(tasks))
-                if task.plan is None:
-                    unchanged = _Unchanged(task.counts.astype(np.float32))
-                    yield from maps.through(unchanged, task.part, tiling)
-                    continue
-                problem = task.pose()
-                preparing = _prepare(model, problem, settings, RandomStreams.of(own, shared))
-                sampler, pinned = yield from maps.relaying(preparing)
-                if settings is plan.settings:
-                    settings = entries[channel] = pinned
-                    maps.recipe = job.recipe.replace(channels=tuple(entries))
-                yield from maps.through(sampler, task.part, tiling, problem.shown)
-                del sampler, problem  # before the next one takes its memory
+        for task in tasks_of(job.image, plan, store):
+            if isinstance(task, Status):
+                yield maps.doing(task)
+                continue
+            if task.part.volume != volume:
+                volume, (shared,) = task.part.volume, seeds.spawn(1)
+            if task.plan is None:
+                unchanged = _Unchanged(task.counts.astype(np.float32))
+                yield from maps.through(unchanged, task.part, tiling)
+                continue
+            problem, streams = task.pose(), RandomStreams.of(*shared.spawn(1), shared)
+            sampler, pinned = yield from maps.relaying(_prepare(model, problem, settings, streams))
+            if settings is plan.settings:  # all parts share those chosen where most shows
+                settings = entries[plan.channel] = pinned
+                maps.recipe = job.recipe.replace(channels=tuple(entries))
+            yield from maps.through(sampler, task.part, tiling, problem.shown)
+            del sampler, problem  # before the next one takes its memory
+
+    for plan in (yield from maps.relaying(analyse(job, spare, relay))):
+        yield from relay(plan.channel, channel_samples(plan))
 
 
 def _prepare(

@@ -1,4 +1,4 @@
-"""The forward model and the tiles with which one channel fits into memory."""
+"""The tiles with which one channel fits into memory."""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +12,6 @@ from napari_sparse_deconv.image.image import Image, Shape
 from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.pipeline.tiles.grid import Cut, Tiling
 from napari_sparse_deconv.pipeline.tiles.memory import in_words
-from napari_sparse_deconv.psf.kernel import psf_for_channel
 from napari_sparse_deconv.psf.measured import Measured
 from napari_sparse_deconv.psf.model import MOST_PSF_VOXELS, PsfModel
 
@@ -32,7 +31,6 @@ _MOST_BLOCK_VOXELS = 2**24
 class Budget:
     """`needed` is the bytes that restoring one tile takes."""
 
-    model: ForwardModel
     tiling: Tiling
     needed: int
 
@@ -40,37 +38,47 @@ class Budget:
     def is_tiled(self) -> bool:
         return self.tiling.count > 1
 
-    @property
-    def block_voxels(self) -> int:
-        """How many voxels to read and look over at a time."""
-        return min(self.needed // _READING_BYTES, _MOST_BLOCK_VOXELS)
+
+def block_voxels(memory: int) -> int:
+    """How many voxels to read and look over at a time, within so many bytes."""
+    return min(max(memory // _READING_BYTES, 1), _MOST_BLOCK_VOXELS)
 
 
-def fit_into_memory(image: Image, settings: ChannelRecipe, spare: int) -> Budget:
+def sampled_within(psf: PsfModel | None, image: Image, spare: int) -> ForwardModel:
+    """The forward model, cut if computing it would take more than `spare` bytes."""
+    assert psf is not None
+    if shape := _affordable(psf, image, spare):
+        image = Image(np.broadcast_to(0, shape), "ZYX", image.spacing)
+    return ForwardModel.of(psf, image)
+
+
+def fit_into_memory(
+    image: Image, settings: ChannelRecipe, whole: ForwardModel, spare: int
+) -> tuple[ForwardModel, Budget]:
     """The whole volume if it fits into `spare` bytes, or else the tiles that take least work.
 
     Where not even the smallest tile fits, the kernel loses its outermost light, with a warning.
     """
-    model, was_cut = _sampled_within(psf_for_channel(settings.psf, image), image, spare)
+    model = whole
     budget = _thriftiest(image, settings, model, spare)
     for lost in _LIGHT_TO_GIVE_UP:
         if budget is None:
-            core, was_cut = model.within(model.reach(lost), rescale=True), True
-            budget = _fit(image, settings, core, spare)
+            model = whole.within(whole.reach(lost), rescale=True)
+            budget = _fit(image, settings, model, spare)
     if budget is None:
         raise InputError(
             f"Not even one tile fits into the {in_words(spare)} of memory that is left, with "
             "this PSF and method. Allow more memory, or close other programs.",
             "memory",
         )
-    if was_cut:
+    if settings.psf and (model is not whole or _affordable(settings.psf, image, spare)):
         warn(
             "The PSF is too wide for the memory, so only its central "
-            f"{' x '.join(map(str, budget.model.kernel.shape))} voxels are used. Haze from farther "
+            f"{' x '.join(map(str, model.kernel.shape))} voxels are used. Haze from farther "
             "away stays in the result; more memory would remove it.",
             "psf-cut",
         )
-    return budget
+    return model, budget
 
 
 def overlap_for(model: ForwardModel) -> Shape:
@@ -82,18 +90,15 @@ def overlap_for(model: ForwardModel) -> Shape:
     return tuple(_LEAST_OVERLAP + far if size > 1 else 0 for size, far in reaches)
 
 
-def _sampled_within(psf: PsfModel, image: Image, spare: int) -> tuple[ForwardModel, bool]:
-    """The model, and whether it had to be cut so that computing it stays within memory."""
+def _affordable(psf: PsfModel, image: Image, spare: int) -> list[int] | None:
+    """The shape of the largest image whose kernel fits into memory, unless this one's does."""
     if not isinstance(psf, Measured) or (psf.far and image.spacing):
         wanted = (1, *psf._shape_for(image.volume_shape, image.voxel_size()))[-3:]
         room = min(spare / _KERNEL_BYTES, MOST_PSF_VOXELS / 2) / math.prod(wanted)
         if room < 1:
             scale = room ** (1 / sum(size > 1 for size in wanted))
-            shape = [max(int(size * scale / 2), 1) + (size > 1) for size in wanted]
-            return ForwardModel.of(
-                psf, Image(np.broadcast_to(0, shape), "ZYX", image.spacing)
-            ), True
-    return ForwardModel.of(psf, image), False
+            return [max(int(size * scale / 2), 1) + (size > 1) for size in wanted]
+    return None
 
 
 def _thriftiest(
@@ -120,7 +125,7 @@ def _fit(image: Image, settings: ChannelRecipe, model: ForwardModel, spare: floa
 
     whole = Tiling.whole(image.volume_shape)
     if (size := needed(whole)) <= spare:
-        return Budget(model, whole, size)
+        return Budget(whole, size)
     depths, heights, widths = map(_cuts, image.volume_shape, overlap_for(model))
     smallest = Tiling((depths[-1], heights[-1], widths[-1]))
     if needed(smallest) > spare:
@@ -137,7 +142,7 @@ def _fit(image: Image, settings: ChannelRecipe, model: ForwardModel, spare: floa
                 narrower.pop()
                 work = min(work, tiling.count * size)  # a solver's time goes with its memory
                 if work < least_work:
-                    best, least_work = Budget(model, tiling, size), work
+                    best, least_work = Budget(tiling, size), work
         if work > _HOPELESS * least_work:
             break
     return best

@@ -20,12 +20,13 @@ _VERSION = 2
 class Checkpoint:
     """`settings` leave nothing to choose, and `record` is the first part's last."""
 
+    model: ForwardModel
     budget: Budget
     settings: ChannelRecipe
     record: Record
 
     def save(self, store: TileStore, channel: int) -> None:
-        model = self.budget.model
+        model = self.model
         is_optical = isinstance(
             self.settings.psf, OpticalModel
         )  # a picture is large, and never fitted
@@ -60,7 +61,6 @@ class Checkpoint:
                 planes=tuple(note["planes"]),
             )
             tiling = Tiling(tuple(Cut(*cut) for cut in note["cuts"]))
-            budget = Budget(model, tiling, note["needed"])
-            return cls(budget, settings, Record(*note["record"]))
+            return cls(model, Budget(tiling, note["needed"]), settings, Record(*note["record"]))
         except (EOFError, KeyError, TypeError, ValueError):
             return None

@@ -26,9 +26,6 @@ class Canvas(Protocol):
     def keep(self, part: Part, volume: Array) -> None:
         """The iterate last shown is the part's result."""
 
-    def snapshot(self) -> Any:
-        """The image so far, for keeps."""
-
 
 class Sheet:
     """For whole volumes whose results all fit into memory."""
@@ -46,9 +43,6 @@ class Sheet:
 
     def keep(self, part: Part, volume: Array) -> None:
         pass
-
-    def snapshot(self) -> Array:
-        return self.array.copy()
 
 
 class Mosaic:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +58,10 @@ class Target:
         """For work that shows in a single layer."""
         if (number := self.focus) is None:
             return self
-        plan = partial(self.plan, channel=number)
+
+        def plan(**options: Any) -> Job:
+            return self.plan(**options).only(number)
+
         if len(self.layers) == 1:
             return replace(self, plan=plan, focus=None, channel=number)
         return Target((self.layers[number],), self.whole.channel(number), plan, self.psf_path)

@@ -8,10 +8,16 @@ import numpy as np
 from napari.layers import Points
 
 from napari_sparse_deconv.calibration.settings import CameraSettings
+from napari_sparse_deconv.export.microscope import findings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.io.csv_file import write_csv
-from napari_sparse_deconv.localization.localize import Sources, SourcesSoFar, localization_steps
+from napari_sparse_deconv.localization.localize import (
+    Sources,
+    SourcesSoFar,
+    localization_steps,
+    sources_job,
+)
 from napari_sparse_deconv.plots.style import ORANGE
 from napari_sparse_deconv.widgets.common.dock import Dock
 from napari_sparse_deconv.widgets.common.forms import Fold, SettingsForm, ask_to_save, button
@@ -69,10 +75,10 @@ class FindSourcesDock(Dock):
         self._names = self.psf.table.names
         self._channels = channels = [n for n, tick in enumerate(self.psf.ticks) if tick]
         self.points, self.sources, self.save_button.enabled = {}, None, False
-        return lambda: localization_steps(image, psfs, camera, channels)
+        return lambda: localization_steps(sources_job(image, psfs, channels, **dict(camera)))
 
     def show_progress(self, item: SourcesSoFar) -> None:
-        self.status.say(f"{len(item.sources)} sources so far…")
+        self.status.say(f"{item.activity or f'{len(item.sources)} sources so far'}…")
         self.progress.advance(item.fraction)
         if any(layer not in self.viewer.layers for layer in self.points.values()):
             self.stop()
@@ -96,12 +102,21 @@ class FindSourcesDock(Dock):
             each = (f"{a} {e:.1f}" for a, e in zip("zyx"[-len(errors) :], errors, strict=True))
             text += f". Median standard error: {', '.join(each)} nm"
         self.save_button.enabled = True
-        self.status.say(f"{text}.")
+        self.status.say(" ".join([f"{text}.", *self._findings(sources)]))
 
     def save(self, path: Path, overwrite: bool = False) -> None:
         assert self.sources is not None
         write_csv(path, list(self.sources.columns()), self.sources.rows(), overwrite=overwrite)
         self.status.say(f"Saved {len(self.sources)} sources to {path.name}.")
+
+    def _findings(self, sources: Sources) -> list[str]:
+        """What the analysis made of the microscope, in the words of the dock "Deconvolve"."""
+        is_stack, entries = sources.positions.shape[1] == 3, sources.recipe.channels
+        return [
+            f"{self._names[number]}: " * (len(self._channels) > 1) + " ".join(sentences)
+            for number in self._channels
+            if (sentences := findings(entries[number], is_stack))
+        ]
 
     def _read_form(self) -> tuple[Image, list[Any]]:
         """The whole file, and each channel's PSF."""

@@ -1,0 +1,20 @@
+"""The brightest region of a volume."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from napari_sparse_deconv.image.image import Array, Shape
+
+
+def brightest_box(
+    light: Array, cell: Shape, sides: Shape, shape: Shape, window: Shape = (1, 1, 1)
+) -> tuple[tuple[slice, ...], float]:
+    """The box of `sides` voxels around the brightest `window` of cells, and that window's mean.
+
+    `light` has a value for each `cell` of a volume of `shape`, and NaN where it is not known.
+    """
+    known = np.nan_to_num(light, nan=np.nanmin(light))
+    means = sliding_window_view(known, window).mean(axis=(3, 4, 5))
+    middle = (np.unravel_index(means.argmax(), means.shape) + np.divide(window, 2)) * cell
+    starts = np.clip(middle - np.divide(sides, 2), 0, np.subtract(shape, sides)).astype(int)
+    return tuple(map(slice, starts.tolist(), (starts + sides).tolist())), float(means.max())

@@ -1,0 +1,134 @@
+"""The analysis of an image: each channel's camera, kind of microscope and PSF."""
+
+from collections.abc import Generator
+from dataclasses import replace
+
+import numpy as np
+
+from napari_sparse_deconv.estimators.method import Status
+from napari_sparse_deconv.estimators.recipe import ChannelRecipe
+from napari_sparse_deconv.image.camera import Camera
+from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.image import CHANNEL_AXES, Image, Index
+from napari_sparse_deconv.operators.forward_model import ForwardModel
+from napari_sparse_deconv.pipeline.analysis.cache import cached, digest
+from napari_sparse_deconv.pipeline.analysis.kind import judge_kind
+from napari_sparse_deconv.pipeline.analysis.relay import Relay
+from napari_sparse_deconv.pipeline.camera import channel_camera
+from napari_sparse_deconv.pipeline.channel import ChannelAnalysis, ChannelPlan
+from napari_sparse_deconv.pipeline.fitting import fit_psfs, is_open
+from napari_sparse_deconv.pipeline.job import Job
+from napari_sparse_deconv.pipeline.survey import Survey, survey
+from napari_sparse_deconv.pipeline.tiles.budget import block_voxels, fit_into_memory, sampled_within
+from napari_sparse_deconv.psf.optical.widefield import USUAL_THICKNESS_UM, Widefield
+
+_MOST_SURVEYED = 12  # volumes, evenly spread over a series
+_SAMPLE_VOXELS = 2**20  # more do not make the camera better known; a series takes a quarter of each
+_NO_BLUR = ForwardModel(np.ones((1, 1, 1), np.float32))
+
+
+def analyse(job: Job, spare: int, relay: Relay) -> Generator[Status, None, list[ChannelPlan]]:
+    """The plan of each channel, within `spare` bytes. Every use of an image starts here."""
+    if job.whole is not None:  # the channels that were cut away still bear on the PSF's fit
+        whole, only = job.whole
+        plan = yield from analyse_channel(whole.with_entry(only, *job.recipe.channels), only, spare)
+        if plan.busiest is not None:
+            places = zip(whole.image.axes, plan.busiest[0], strict=True)
+            index = tuple(at for axis, at in places if axis not in CHANNEL_AXES)
+            plan = replace(plan, busiest=(index, plan.busiest[1]))
+        return [replace(plan, channel=0)]
+    return (yield from _analyse(job.image, dict(enumerate(job.recipe.channels)), spare, relay))
+
+
+def analyse_channel(job: Job, channel: int, spare: int) -> Generator[Status, None, ChannelPlan]:
+    """One of the plans that `analyse` gives, with no work or doubts that concern only the rest."""
+    image, entries = job.image, job.recipe.channels
+    fitted = {n: entry for n, entry in enumerate(entries) if is_open(entry, image)}
+    needed = fitted if channel in fitted else {channel: entries[channel]}
+    (plan,) = yield from _analyse(image, needed, spare, Relay(len(entries), only=channel))
+    return plan
+
+
+def _analyse(
+    image: Image, entries: dict[int, ChannelRecipe], spare: int, relay: Relay
+) -> Generator[Status, None, list[ChannelPlan]]:
+    found = {}
+    for channel, entry in entries.items():
+        found[channel] = yield from relay(channel, _camera_and_kind(image, channel, entry, spare))
+    settings = {channel: each.settings for channel, each in found.items()}
+    if unfitted := [each for each in found.values() if is_open(each.settings, image)]:
+        key = "fit", *((each.channel, digest(each.settings, each.digest)) for each in unfitted)
+        fits = yield from cached(key, fit_psfs(image, unfitted, relay))
+        for each, (psf, origin) in zip(unfitted, fits, strict=True):
+            origins = each.settings.origins | {"flaws": origin}
+            settings[each.channel] = each.settings.replace(psf=psf, origins=origins)
+    plans = []
+    for channel in found if relay.only is None else [relay.only]:
+        planning = _plan(image, found[channel], settings[channel], spare)
+        plans.append((yield from relay(channel, planning)))
+    return plans
+
+
+def _camera_and_kind(
+    image: Image, channel: int, asked: ChannelRecipe, spare: int
+) -> Generator[Status, None, ChannelAnalysis]:
+    """The survey is made each time, since it is what tells whether the voxels are the same."""
+    if not asked.restore:
+        return ChannelAnalysis(channel, asked, _NO_BLUR)
+    model = sampled_within(asked.psf, image, spare)
+    index, best, others = yield from _surveys(image, channel, block_voxels(spare))
+    described = image.volume_shape, image.spacing, image.processing
+    seen = repr([described, image.optics.of_channel(channel), [s.digest for s in (best, *others)]])
+
+    def measure(asked: ChannelRecipe, model: ForwardModel) -> Generator[Status, None, Camera]:
+        yield Status("Measuring the noise")
+        return channel_camera(image, index, best, others, asked, model)
+
+    camera = yield from cached(("camera", digest(asked, seen)), measure(asked, model))
+    found = ChannelAnalysis(channel, asked.filled(**dict(camera)), model, (index, best), seen)
+    if isinstance(asked.psf, Widefield) and asked.psf.assumed:
+        judging = judge_kind(image, found, asked.psf)
+        psf, origin = yield from cached(("kind", digest(asked, seen)), judging)
+        asked = asked.replace(psf=psf, origins=asked.origins | {"kind": origin})
+        if not isinstance(psf, Widefield):  # without haze, more of the light is background
+            model = sampled_within(psf, image, spare)
+            camera = yield from cached(("camera", digest(asked, seen)), measure(asked, model))
+        found = replace(found, settings=asked.filled(**dict(camera)), model=replace(model, psf=psf))
+    return found
+
+
+def _surveys(
+    image: Image, channel: int, voxels: int
+) -> Generator[Status, None, tuple[Index, Survey, list[Survey]]]:
+    """The volume that shows most with its survey, and those of some volumes of a series."""
+    volumes, others = list(image.volume_indices(channel)), []
+    index = volumes[0]
+    if len(volumes) > 1:
+        spread = np.linspace(0, len(volumes) - 1, min(len(volumes), _MOST_SURVEYED))
+        volumes = [volumes[round(number)] for number in spread]
+        for each in volumes:
+            others.append((yield from survey(image, each, voxels, _SAMPLE_VOXELS // 4)))
+        ranks = [(found.contrast, not found.is_void) for found in others]
+        index = volumes[ranks.index(max(ranks))]
+    best = yield from survey(image, index, voxels, _SAMPLE_VOXELS)
+    if best.is_void:
+        raise InputError("Every voxel is NaN or infinite. Check the image.", "image")
+    return index, best, others
+
+
+def _plan(
+    image: Image, found: ChannelAnalysis, settings: ChannelRecipe, spare: int
+) -> Generator[Status, None, ChannelPlan]:
+    """The final forward model, and the tiles that follow from it and from the method."""
+    yield Status("Planning")
+    psf, is_plane = settings.psf, image.volume_shape[0] == 1
+    if isinstance(psf, Widefield) and psf._is_vectorial and psf.thickness_um is None and is_plane:
+        is_other_kind = image.optics.of_channel(found.channel).unmodelled_kind
+        is_thick = settings.remove_haze and not (
+            settings.method.specimen == "sparse" or is_other_kind
+        )
+        psf = psf.replace(thickness_um=USUAL_THICKNESS_UM if is_thick else 0.0)
+        settings = settings.replace(psf=psf)
+    model = found.model if psf is found.settings.psf else sampled_within(psf, image, spare)
+    model, budget = fit_into_memory(image, settings, model, spare)
+    return ChannelPlan(found.channel, settings, model, found.busiest, found.digest, budget=budget)
