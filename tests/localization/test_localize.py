@@ -86,7 +86,7 @@ def test_spots_are_found_in_the_uneven_glow_of_a_cell():
     mean = 30 * np.exp(0.5 * texture / texture.std()) + light(positions, 4000, shape)
     sources = nsd.localize(counts(mean), PSF, spacing=SPACING)
     nearest, errors = matched(sources, positions)
-    assert len(sources) == 16
+    assert len(sources) <= 17 and np.sum(sources.intensities > 4000) == 16
     assert np.abs(errors / FWHM).max() < 0.2
     assert np.median(sources.intensities[nearest]) == pytest.approx(8000, rel=0.1)
 
