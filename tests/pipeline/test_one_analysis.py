@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import napari_sparse_deconv as nsd
-from napari_sparse_deconv.image.brightest import brightest_box
+from napari_sparse_deconv.image.blocks import brightest_box
 from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.live.preview import Preview, region_around
 from napari_sparse_deconv.pipeline.job import make_job

@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_sparse_deconv.image.blocks import block_means
-from napari_sparse_deconv.image.brightest import brightest_box
+from napari_sparse_deconv.image.blocks import block_means, brightest_box
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.operators.blur import Blur, Operator, corner

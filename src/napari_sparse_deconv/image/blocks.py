@@ -1,10 +1,11 @@
-"""Means over blocks of voxels."""
+"""Means over blocks of voxels, and the brightest region of such means."""
 
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.image.image import Array, Shape
 
 
 def block_means(volume: Array, block: tuple[int, ...]) -> Array:
@@ -17,3 +18,17 @@ def block_means(volume: Array, block: tuple[int, ...]) -> Array:
             total += along[start:end:side]
         volume = np.moveaxis(total, 0, axis)
     return volume / math.prod(block)
+
+
+def brightest_box(
+    light: Array, cell: Shape, sides: Shape, shape: Shape, window: Shape = (1, 1, 1)
+) -> tuple[tuple[slice, ...], float]:
+    """The box of `sides` voxels around the brightest `window` of cells, and that window's mean.
+
+    `light` has a value for each `cell` of a volume of `shape`, and NaN where it is not known.
+    """
+    known = np.nan_to_num(light, nan=np.nanmin(light))
+    means = sliding_window_view(known, window).mean(axis=(3, 4, 5))
+    middle = (np.unravel_index(means.argmax(), means.shape) + np.divide(window, 2)) * cell
+    starts = np.clip(middle - np.divide(sides, 2), 0, np.subtract(shape, sides)).astype(int)
+    return tuple(map(slice, starts.tolist(), (starts + sides).tolist())), float(means.max())

@@ -82,15 +82,14 @@ def keeping_axes(patch: Array, region: Index) -> Array:
 class Preview:
     """Keeps what a change of settings leaves valid: kernel, camera, strength, operator, result.
 
-    One thread at a time may use it. `recipe` has the settings of the other channels, which bear on
-    the PSF's fit. Without it, they are left out.
+    One thread at a time may use it. `job` has the settings of the other channels, which bear on
+    the PSF's fit. Without one, they are left out.
     """
 
-    def __init__(self, image: Image, recipe: Recipe | None = None) -> None:
+    def __init__(self, image: Image, job: Job | None = None) -> None:
         self.image = image
-        self.recipe = recipe or Recipe(
-            channels=(ChannelRecipe(restore=False),) * image.channel_count
-        )
+        passed_on = (ChannelRecipe(restore=False),) * image.channel_count
+        self.job = job or Job(image, Recipe(channels=passed_on))
         self._whole: _Decisions | None = None
         self._shown: _Decisions | None = None  # the latest that has got as far as an iterate
         self._last: Step | None = None
@@ -121,7 +120,7 @@ class Preview:
             asked = (channel, entry.psf, entry.refine_psf, key[-1])
             if self._fitted is not None and self._fitted[0] == asked:  # a new camera leaves the fit
                 entry = entry.replace(psf=self._fitted[1])
-            job = Job(self.image, self.recipe).with_entry(channel, entry)
+            job = self.job.with_entry(channel, entry)
             plan = yield from analyse_channel(job, channel, spare_bytes(None))
             self._fitted = asked, plan.settings.psf
             task = yield from first_task(tasks_of(self.image, plan))
@@ -137,8 +136,10 @@ class Preview:
         return None if self._whole is None else self._whole.known(method)
 
     def _key(self, entry: ChannelRecipe, region: Index) -> tuple[object, ...]:
-        channel, entries = channel_at(self.image, region), enumerate(self.recipe.channels)
-        others = [each.psf for n, each in entries if n != channel and is_open(each, self.image)]
+        channel = channel_at(self.image, region)
+        job, own = self.job.whole or (self.job, channel)
+        entries = enumerate(job.recipe.channels)
+        others = [each.psf for n, each in entries if n != own and is_open(each, self.image)]
         return channel, entry.psf, entry.replace(method="auto", iterations=None), others
 
     def _first_look(self, entry: ChannelRecipe, region: Index) -> PreviewSteps:

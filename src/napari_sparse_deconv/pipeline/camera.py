@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
 from napari_sparse_deconv.estimators.root.far_light import framing
-from napari_sparse_deconv.image.brightest import brightest_box
+from napari_sparse_deconv.image.blocks import brightest_box
 from napari_sparse_deconv.image.camera import (
     Camera,
     Context,

@@ -17,6 +17,7 @@ from napari_sparse_deconv.pipeline.channel import ChannelAnalysis
 from napari_sparse_deconv.pipeline.tiles.grid import Box
 from napari_sparse_deconv.pipeline.tiles.parts import read_box
 from napari_sparse_deconv.pipeline.volume import plan_volume
+from napari_sparse_deconv.psf.optical.lens import at_depth
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.refinement.crops import sharpest_boxes
 from napari_sparse_deconv.refinement.fit import fit_psf, likeliest
@@ -52,7 +53,7 @@ def _fitted(
     crops, offset = yield from _crops(image, found, psf)
     is_stack = image.volume_shape[0] > 1
     if is_stack and psf.depth_um and psf.direction is None:
-        ways = [psf._at_depth(sign * psf.depth_um) for sign in (1, -1)]
+        ways = [at_depth(psf, sign * psf.depth_um) for sign in (1, -1)]
         psf = yield from likeliest(ways, crops, offset)
     return (yield from fit_psf(Unknowns(psf, is_stack), crops, offset))
 

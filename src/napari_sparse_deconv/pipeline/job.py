@@ -82,7 +82,8 @@ def make_job(
         is_transmitted = whole.optics.of_channel(index).modality == "transmitted"
         if not chosen.restore or (is_transmitted and (psf is None or image.channel_count > 1)):
             return ChannelRecipe(restore=False)
-        if psf is not None:
+        is_blank = isinstance(psf, list) and len(psf) == whole.channel_count and psf[index] is None
+        if psf is not None and not is_blank:
             model, origins["psf"] = psf_for_channel(psf, whole, index), "given"
         elif chosen.psf is None or chosen.origins.get("psf") == "file":
             model, origins["psf"] = _own_psf(chosen, whole, index)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_sparse_deconv.estimators.method import Status
-from napari_sparse_deconv.image.brightest import brightest_box
+from napari_sparse_deconv.image.blocks import brightest_box
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.image import Array, Image, Index, Shape
 from napari_sparse_deconv.image.spectrum import PATCH

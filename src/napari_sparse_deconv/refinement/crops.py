@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from napari_sparse_deconv.image.brightest import brightest_box
+from napari_sparse_deconv.image.blocks import brightest_box
 from napari_sparse_deconv.image.image import Array, Shape
 
 _VOXELS = 36 * 64 * 64  # in all crops together; it sets the time that a fit takes

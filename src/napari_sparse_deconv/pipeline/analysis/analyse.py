@@ -29,19 +29,21 @@ _NO_BLUR = ForwardModel(np.ones((1, 1, 1), np.float32))
 
 def analyse(job: Job, spare: int, relay: Relay) -> Generator[Status, None, list[ChannelPlan]]:
     """The plan of each channel, within `spare` bytes. Every use of an image starts here."""
-    if job.whole is not None:  # the channels that were cut away still bear on the PSF's fit
-        whole, only = job.whole
-        plan = yield from analyse_channel(whole.with_entry(only, *job.recipe.channels), only, spare)
-        if plan.busiest is not None:
-            places = zip(whole.image.axes, plan.busiest[0], strict=True)
-            index = tuple(at for axis, at in places if axis not in CHANNEL_AXES)
-            plan = replace(plan, busiest=(index, plan.busiest[1]))
-        return [replace(plan, channel=0)]
+    if job.whole is not None:
+        return [(yield from analyse_channel(job, 0, spare))]
     return (yield from _analyse(job.image, dict(enumerate(job.recipe.channels)), spare, relay))
 
 
 def analyse_channel(job: Job, channel: int, spare: int) -> Generator[Status, None, ChannelPlan]:
     """One of the plans that `analyse` gives, with no work or doubts that concern only the rest."""
+    if job.whole is not None:  # the channels that were cut away still bear on the PSF's fit
+        whole, own = job.whole
+        plan = yield from analyse_channel(whole.with_entry(own, *job.recipe.channels), own, spare)
+        if plan.busiest is not None:
+            places = zip(whole.image.axes, plan.busiest[0], strict=True)
+            index = tuple(at for axis, at in places if axis not in CHANNEL_AXES)
+            plan = replace(plan, busiest=(index, plan.busiest[1]))
+        return replace(plan, channel=0)
     image, entries = job.image, job.recipe.channels
     fitted = {n: entry for n, entry in enumerate(entries) if is_open(entry, image)}
     needed = fitted if channel in fitted else {channel: entries[channel]}

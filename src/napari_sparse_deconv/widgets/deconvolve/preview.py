@@ -154,7 +154,7 @@ def _glimpses(kept: list[Preview], target: Target, region: Index) -> Generator[A
     job = target.plan()
     if not kept:
         kept.append(Preview(job.image))
-    kept[0].recipe = job.recipe
+    kept[0].job = job
     entry, quiet_until = (
         job.recipe.channels[channel_at(job.image, region)],
         time.monotonic() + _PATIENCE,

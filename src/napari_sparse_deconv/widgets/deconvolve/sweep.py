@@ -124,4 +124,4 @@ class SweepPanel(Container):
 def _sweep(target: Target, region: Index, methods: bool) -> Generator[Sweep, None, None]:
     job = target.plan()
     entry = job.recipe.channels[channel_at(job.image, region)]
-    return sweep(Preview(job.image, job.recipe), entry, region, methods=methods)
+    return sweep(Preview(job.image, job), entry, region, methods=methods)
