@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import special
 
+from napari_sparse_deconv.psf.profiles import fwhm_of
+
 SPACING = (0.2, 0.1, 0.1)
 SIGMAS = np.array([0.3, 0.13, 0.13])
 FWHM = np.sqrt(8 * np.log(2)) * SIGMAS
@@ -27,6 +29,11 @@ def counts(mean, seed=0, background=5):
     rng = np.random.default_rng(seed)
     photons = rng.poisson(mean + background) + rng.normal(0, 1, mean.shape)
     return np.rint(2 * photons + 100).astype(np.uint16)
+
+
+def psf_fwhm(fit):
+    """Of the fitted model, whereas `fit.fwhm` is measured on the beads."""
+    return fwhm_of(fit.psf, fit.fwhm)
 
 
 def reason_at(fit, position):

@@ -8,7 +8,7 @@ from scipy import ndimage
 import faults
 import napari_sparse_deconv as nsd
 from bead_calibration import PEAKS, REAL
-from bead_fields import CORNERS, FWHM, SIGMAS, SPACING, counts, light, reason_at
+from bead_fields import CORNERS, FWHM, SIGMAS, SPACING, counts, light, psf_fwhm, reason_at
 from napari_sparse_deconv.image.doubts import capture_warnings
 
 
@@ -36,7 +36,7 @@ def test_a_bright_aggregate_is_left_out(times, wider):
     clump = light([(10, 32, 32)], 20_000 * times * wider**3, sigmas=SIGMAS * wider)
     fit, _ = heard(counts(light(CORNERS, 10_000) + clump / 2))
     assert (len(fit.beads), reason_at(fit, (10, 32, 32))) == (4, "clump")
-    assert fit.fwhm == pytest.approx(FWHM, rel=0.05)
+    assert psf_fwhm(fit) == pytest.approx(FWHM, rel=0.05)
 
 
 def test_astigmatic_beads_on_an_uneven_background():
@@ -50,7 +50,7 @@ def test_astigmatic_beads_on_an_uneven_background():
     even, _ = heard(counts(mean + 400), max_kernels=6)
     fit, _ = heard(counts(mean + 400 + 40 * bumps / bumps.std()), max_kernels=6)
     assert (len(fit.beads), fit.rejected) == (9, [])
-    assert fit.fwhm == pytest.approx(even.fwhm, rel=0.06)
+    assert psf_fwhm(fit) == pytest.approx(psf_fwhm(even), rel=0.06)
 
 
 @pytest.mark.parametrize("peak", [7, 25])
@@ -59,7 +59,7 @@ def test_dim_beads_give_their_width_and_its_uncertainty(peak):
     for seed in range(3):
         stack = np.random.default_rng(seed).poisson(peak * mean / mean.max() + 0.005).astype("u1")
         fit, _ = heard(stack)
-        assert fit.fwhm == pytest.approx(FWHM, rel=0.15)
+        assert psf_fwhm(fit) == pytest.approx(FWHM, rel=0.15)
         assert (np.abs(fit.fwhm - FWHM) < 2 * np.array(fit.fwhm_error)).all()
         assert (fit.fwhm_error / FWHM < 1.5 / peak).all()
 
@@ -83,7 +83,7 @@ def test_channels_without_beads_do_not_stop_the_others():
     noise = counts(np.zeros(narrow.shape))
     fit, doubts = heard(np.stack([0 * noise, narrow, 0 * noise], axis=-1), axes="ZYXS")
     assert (fit.channel, list(doubts)) == (1, ["no-beads"])
-    assert fit.fwhm == pytest.approx(FWHM, rel=0.03)
+    assert psf_fwhm(fit) == pytest.approx(FWHM, rel=0.03)
     fit, doubts = heard(np.stack([narrow, wide, noise]), axes="CZYX")
     assert [each.channel for each in fit.channels] == [0, 1, 1]
     assert doubts["no-beads"].startswith("Channel 2: No beads found")
@@ -131,7 +131,7 @@ def test_the_peaks_gaussian_on_real_beads(real_data, name):
     fit, doubts = heard(
         tifffile.imread(real_data / f"{name}.tif"), "sg-peak", spacing=REAL[name][0]
     )
-    assert fit.fwhm == pytest.approx(PEAKS[name], rel=0.15)
+    assert psf_fwhm(fit) == pytest.approx(PEAKS[name], rel=0.15)
     if "_wf_" in name:
         assert "haze of a widefield" in doubts["weak-model"]
     assert not doubts.keys() & {"hollow-beads", "shifted-rows", "tilted"}

@@ -8,7 +8,7 @@ from scipy import signal
 import napari_sparse_deconv as nsd
 import scenes
 from bead_calibration import LENS, REAL, cramer_rao, fresh_deviance
-from bead_fields import CORNERS, FWHM, SIGMAS, SPACING, counts, light, reason_at
+from bead_fields import CORNERS, FWHM, SIGMAS, SPACING, counts, light, psf_fwhm, reason_at
 from napari_sparse_deconv.calibration.channels import Picks, progress_of
 from napari_sparse_deconv.calibration.settings import CalibrationSettings
 from napari_sparse_deconv.calibration.steps import calibration_steps
@@ -66,7 +66,7 @@ def test_models_recover_a_gaussian_and_its_beads(model, ndim):
     fit = nsd.calibrate(stack, model, spacing=SPACING[-ndim:])
     found = sorted((bead.position for bead in fit.beads), key=lambda at: np.round(at[-2:]).tolist())
     np.testing.assert_allclose(found, np.multiply(CORNERS, SPACING)[:, -ndim:], atol=0.012)
-    assert fit.fwhm == pytest.approx(FWHM[-ndim:], rel=0.08)
+    assert psf_fwhm(fit) == pytest.approx(FWHM[-ndim:], rel=0.08)
     assert [bead.intensity for bead in fit.beads] == pytest.approx([40_000] * 4, rel=0.06)
     kernel = fit.psf.sample((15, 15, 15)[-ndim:], SPACING[-ndim:])
     centroid = [np.average(axis, weights=kernel) for axis in np.indices(kernel.shape)]
@@ -107,8 +107,8 @@ def test_the_beads_diameter_is_taken_out(model):
     ball = np.argwhere(z**2 + y**2 + x**2 <= 1)[::7] / 8 - 1
     mean = light(ball * 0.2 / SPACING + (10, 16, 16), 2e5 / len(ball), (21, 33, 33))
     plain, corrected = (quick(counts(mean), model, bead_diameter_um=d) for d in (None, 0.4))
-    assert plain.fwhm[-1] > 1.17 * FWHM[-1]
-    assert corrected.fwhm == pytest.approx(FWHM, rel=0.08)
+    assert psf_fwhm(plain)[-1] > 1.17 * FWHM[-1]
+    assert psf_fwhm(corrected) == pytest.approx(FWHM, rel=0.08)
 
 
 def test_several_stacks_frames_and_channels():
@@ -137,7 +137,7 @@ def test_unsound_beads_are_left_out_with_their_reason():
     fit = quick(counts(light(positions, photons, (21, 100, 130))).clip(max=4095))
     assert {position: reason_at(fit, position) for position in odd} == odd
     assert len(fit.beads) == 4
-    assert fit.fwhm == pytest.approx(FWHM, rel=0.03)
+    assert psf_fwhm(fit) == pytest.approx(FWHM, rel=0.03)
 
 
 @pytest.mark.parametrize("kind", ["noise", "hot pixels", "hot columns", "zeros", "dark"])
@@ -160,13 +160,13 @@ def test_hot_pixels_gaps_and_units_do_not_change_the_psf():
     with pytest.warns(nsd.InputWarning, match="1 voxels are NaN"):
         fit = quick((stack - 110) * 1e-6)
     assert (len(fit.beads), fit.rejected) == (4, [])
-    assert fit.fwhm == pytest.approx(FWHM, rel=0.03)
+    assert psf_fwhm(fit) == pytest.approx(FWHM, rel=0.03)
 
 
 def test_padding_left_by_registration_is_ignored():
     fit = quick(np.pad(counts(light(CORNERS)), ((2, 2), (0, 20), (20, 0))))
     assert (len(fit.beads), fit.rejected) == (4, [])
-    assert fit.fwhm == pytest.approx(FWHM, rel=0.03)
+    assert psf_fwhm(fit) == pytest.approx(FWHM, rel=0.03)
 
 
 def test_the_box_follows_dense_beads_and_can_be_changed():
@@ -175,7 +175,7 @@ def test_the_box_follows_dense_beads_and_can_be_changed():
     fit = quick(stack)
     assert len(fit.beads) == 25
     assert fit.box[-1] <= 2.6
-    assert fit.fwhm == pytest.approx(FWHM, rel=0.03)
+    assert psf_fwhm(fit) == pytest.approx(FWHM, rel=0.03)
     assert quick(stack, box_xy_um=1.0, box_z_um=2.0).box == pytest.approx((2.2, 1.1, 1.1))
 
 
@@ -232,5 +232,6 @@ def test_bad_settings_are_named(options, message):
 def test_real_beads_need_only_their_voxel_size(real_data, name):
     spacing, listed = REAL[name]
     fit = nsd.calibrate(tifffile.imread(real_data / f"{name}.tif"), spacing=spacing, max_kernels=8)
+    assert psf_fwhm(fit) == pytest.approx(listed, rel=0.15)
     assert fit.fwhm == pytest.approx(listed, rel=0.15)
     assert len(fit.beads) >= {"beads_wf_field": 25, "beads_confocal_4": 3}.get(name, 1)

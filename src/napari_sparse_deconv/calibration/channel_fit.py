@@ -21,6 +21,10 @@ from napari_sparse_deconv.psf.model import PsfModel
 from napari_sparse_deconv.psf.provenance import Provenance
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class ChannelFit:
     """A PSF among those that were tried, and the lens whose `cone` continues it."""
@@ -44,10 +48,9 @@ class ChannelFit:
     def activity(self) -> str:
         """How far the fit had got, for a progress line."""
         latest = self.curve[-1]
-        size = f"{latest.kernels} kernels, " * self.model.startswith("gm")
-        return (
-            f"Fitting {len(self._field.spots.used)} beads: {size}misfit {self.misfit(latest):.2f}"
-        )
+        size = f"{counted(latest.kernels, 'kernel')}, " * self.model.startswith("gm")
+        beads = counted(len(self._field.spots.used), "bead")
+        return f"Fitting {beads}: {size}misfit {self.misfit(latest):.2f}"
 
     def misfit(self, candidate: Candidate) -> float:
         """Twice the deviance in each bin, which is 1 where only noise is left."""
@@ -78,14 +81,14 @@ class ChannelFit:
         """Those left out, each with its `reason`."""
         return [bead for bead in self._all_beads if bead.reason != USED]
 
-    @cached_property
+    @property
     def fwhm(self) -> Spacing:
-        """Of the PSF's profiles through its peak."""
-        return self.evidence.fwhm_of(self.psf)
+        """As measured on the beads, so the same for every model."""
+        return tuple(self.evidence.widths.median.tolist())
 
     @property
     def fwhm_error(self) -> Spacing:
-        return tuple((self.evidence.widths.standard_error * self.fwhm).tolist())
+        return tuple(self.evidence.widths.error.tolist())
 
     @property
     def gaussian(self) -> Gaussian:

@@ -39,9 +39,10 @@ class Calibration:
     beads, rejected
         Those that the PSF was fitted to, and those left out, each with its `reason`.
     fwhm
-        Of the PSF's profiles through its peak.
+        The median over the beads of their profiles through the peak, less the blur of their
+        diameter and of the pixels. It is the same for every model.
     fwhm_error
-        Its standard error, from the beads' noise and their differences.
+        Its standard uncertainty, from the beads' noise, their differences and the method.
     ideal_fwhm
         That of a perfect lens with the stated optics; None if they are unknown.
     tilt_degrees, length

@@ -10,7 +10,7 @@ import numpy as np
 from napari_sparse_deconv.calibration.beads.finding import CLUMP
 from napari_sparse_deconv.calibration.beads.patches import BeadField, Patches
 from napari_sparse_deconv.calibration.beads.preparing import Pick, bead_field
-from napari_sparse_deconv.calibration.channel_fit import ChannelFit
+from napari_sparse_deconv.calibration.channel_fit import ChannelFit, counted
 from napari_sparse_deconv.calibration.evidence import BeadEvidence
 from napari_sparse_deconv.calibration.fits.average import fit_measured
 from napari_sparse_deconv.calibration.fits.candidate import Candidate
@@ -59,15 +59,16 @@ def calibration_steps(
     _check_optics(optics, stacks[0])
     yield Status("Finding beads", 0.0)
     field = bead_field(stacks, settings, add, drop)
-    yield Status(f"Comparing {len(field.spots.used)} beads", _FOUND)
+    yield Status(f"Comparing {counted(len(field.spots.used), 'bead')}", _FOUND)
     patches, survey, further = _screened(field)
     for candidate in itertools.islice(further, _SURVEY_KERNELS - len(survey)):
         survey.append(candidate)
         yield Status(
             "Telling the beads from the background", _SURVEYED * len(survey) / _SURVEY_KERNELS
         )
-    # The neighbours' light has been refined since the first of them were scored.
-    survey = [replace(fit, deviance=patches.deviance(fit.light, fit.placement)) for fit in survey]
+    *smaller, last = survey
+    last = replace(last, deviance=patches.deviance(last.light, last.placement))
+    survey = [*(_rescored(patches, fit) for fit in smaller), last]
     files = tuple(dict.fromkeys(image.file_name for image in stacks if image.file_name))
     evidence = BeadEvidence(patches.snapshot(), survey[-1], optics, files)
     _doubt_assumptions(evidence, settings.model)
@@ -81,13 +82,14 @@ def calibration_steps(
     usual = settings.max_kernels or USUAL_MOST_KERNELS if settings.model == "gm" else _USUAL_FITS
     room = (_FITTED if has_cone else 1) - _SURVEYED
     for count, candidate in enumerate(_fits(evidence, itertools.chain(survey, further), settings)):
-        curve = [*curve, candidate] if settings.model.startswith("gm") else [candidate]
+        if not settings.model.startswith("gm"):
+            curve = [candidate]
+        elif settings.model == "gm-grid" or not curve or candidate.deviance < curve[-1].deviance:
+            curve = [*curve, candidate]  # a larger mixture that fits no better is never a choice
         fit = ChannelFit(settings, evidence, min(curve, key=cost), tuple(curve), channel)
         yield fit
         yield Status(fit.activity, _SURVEYED + room * min(count + 1, usual) / (usual + 1))
-        if settings.model == "gm" and len(curve) >= max(
-            fit.chosen.kernels + _PATIENCE, len(survey)
-        ):
+        if settings.model == "gm" and count + 1 >= max(fit.chosen.kernels + _PATIENCE, len(survey)):
             break
     if has_cone:
         fit = replace(fit, cone=(yield from _cone(evidence)))
@@ -116,6 +118,12 @@ def _fits(
             yield fit_measured(patches, survey, evidence.average)
         case _:
             yield from fit_lens(patches, survey, optics, settings.model == "gibson-lanni")
+
+
+def _rescored(patches: Patches, fit: Candidate) -> Candidate:
+    """The neighbours' light has been refined since, and each bead's background must follow it."""
+    placement = patches.placed(fit.light, fit.placement)
+    return replace(fit, placement=placement, deviance=patches.deviance(fit.light, placement))
 
 
 def _has_cone(evidence: BeadEvidence) -> bool:

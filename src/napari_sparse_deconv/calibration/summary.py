@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from napari_sparse_deconv.calibration.beads.finding import count_reasons
-from napari_sparse_deconv.calibration.channel_fit import ChannelFit
+from napari_sparse_deconv.calibration.channel_fit import ChannelFit, counted
 from napari_sparse_deconv.calibration.quality.wavefront import (
     named_terms,
     strehl_ratio,
@@ -27,18 +25,18 @@ def figures_of(fit: ChannelFit) -> dict[str, str]:
     left_out = f"; left out: {count_reasons([b.reason for b in fit.rejected])}" * bool(fit.rejected)
     evidence, camera = fit.evidence, fit.camera
     ideal, long_axis = evidence.ideal_fwhm, evidence.widths.long_axis
-    ratios = np.median(evidence.widths.fwhm, axis=0) / ideal if ideal else ()
-    errors = ", ".join(f"{1000 * error:.2g}" for error in fit.fwhm_error)
+    ratios = evidence.widths.median / ideal if ideal else ()
+    errors = ", ".join(f"{1000 * error:.0f}" for error in fit.fwhm_error)
     figures = {
         "Beads": f"{len(fit.beads)} used{left_out}",
-        "Model": _model(fit),
-        f"FWHM {axes}": f"{_nanometres(fit.fwhm)} (± {errors})",
+        f"Measured FWHM {axes}": f"{_nanometres(fit.fwhm)} (± {errors})",
         "FWHM of a perfect lens": ideal
         and f"{_nanometres(ideal)} ({evidence.microscope.title.lower()})",
         "Beads over a perfect lens": ideal and " × ".join(f"{ratio:.2f}" for ratio in ratios),
         "Tilt": long_axis
         and f"{long_axis[0]:.0f}° from z"
         + f", and {_nanometres(long_axis[1:])} long" * (evidence.widths.foreshortening > 1.02),
+        "Model": _model(fit),
         **(_lens_figures(fit, fit.psf) if isinstance(fit.psf, OpticalModel) else {}),
         "Misfit": f"{fit.misfit(fit.final):.2f} (1 if only noise is left)",
         "Gaussian of the whole box": _sigmas(fit.gaussian) if fit.model in _PAPERS else None,
@@ -57,7 +55,9 @@ def summarise_calibration(fit: ChannelFit) -> str:
 def _model(fit: ChannelFit) -> str:
     words = fit.model
     if fit.model.startswith("gm"):
-        words += f" with {fit.chosen.kernels} kernels (Gaussian spots that add up to the PSF)"
+        words += (
+            f" with {counted(fit.chosen.kernels, 'kernel')} (Gaussian spots that add up to the PSF)"
+        )
     if isinstance(fit.psf, DiffractionModel):
         values = ((s.title, getattr(fit.psf, s.name)) for s in settings_of(type(fit.psf)))
         known = ", ".join(f"{title} {value:.4g}" for title, value in values if value is not None)
@@ -70,7 +70,7 @@ def _lens_figures(fit: ChannelFit, lens: OpticalModel) -> dict[str, str]:
     figures = {
         "Strehl ratio": f"{strehl_ratio(lens):.2f} (1 is perfect; 0.8 or more is good)",
         "Wavefront error": f"{wavefront_error(lens):.3f} waves, most of it "
-        + ", ".join(f"{title.lower()} {amount:+.3f}" for title, amount in terms),
+        + ", ".join(f"{title.lower()} {amount:+z.3f}" for title, amount in terms),
         "Lens": f"{lens.aperture_used:.0%} of the aperture used, apodisation "
         f"{lens.apodisation:.2f}, z scale {lens.z_scale:.2f}, further blur "
         f"{_nanometres([lens.blur_um or 0])}",

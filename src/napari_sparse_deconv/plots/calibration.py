@@ -31,8 +31,8 @@ def profile_plot(fit: ChannelFit, width: float = 3.6) -> Figure:
         far = _PROFILE_REACH * fit.fwhm[axis]
         offsets = np.linspace(-far, far, 121)
         line = profile_through(fit.psf, peak, axis, offsets)
-        axes.plot(offsets + peak[axis], line / line.max(), color=BLUE, label="PSF")
-        title = f"FWHM {1000 * fit.fwhm[axis]:.0f} nm"
+        axes.plot(offsets + peak[axis], line / line.max(), color=BLUE, label="Model")
+        title = f"Beads {1000 * fit.fwhm[axis]:.0f} nm"
         if lens and theory:
             line = profile_through(lens, np.zeros(ndim), axis, offsets)
             axes.plot(offsets, line, "--", color=ORANGE, linewidth=1, label="Perfect lens")

@@ -9,6 +9,7 @@ from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 import napari_sparse_deconv as nsd
 import scenes
 from bead_fields import CORNERS, FWHM, SIGMAS, SPACING, counts, light
+from napari_sparse_deconv.psf.profiles import fwhm_of
 from napari_sparse_deconv.widgets.calibrate.regions import KEY, OUTLINES
 from napari_sparse_deconv.widgets.common.layers import camera_of
 from napari_sparse_deconv.widgets.deconvolve.dock import DeconvolveDock
@@ -76,3 +77,23 @@ def test_a_gaussian_for_widefield_beads_is_not_handed_over_in_silence(
     viewer.add_image(counts(light(CORNERS)), scale=SPACING)
     psf = DeconvolveDock.of(viewer).job().recipe.channels[0].psf
     assert (psf.calibration.model, type(psf.far.lens)) == ("gm", nsd.Widefield)
+
+
+def test_one_width_for_every_model_and_a_wrong_z_step_is_named(viewer, open_dock, press_run):
+    lens = {"na": 1.2, "wavelength_nm": 520, "immersion_index": 1.333}
+    psf, stated = nsd.Widefield(**lens), (0.14, 0.1, 0.1)
+    viewer.add_image(counts(3e5 * psf.sample((13, 25, 25), SPACING)), scale=stated)
+    true = np.multiply(fwhm_of(psf, FWHM), stated) / SPACING
+    dock, lines = open_dock("Calibrate PSF"), set()
+    for form in dock.forms.values():
+        form.fill(lens | {"modality": "widefield", "max_kernels": 8})
+    for model in ("gm", "pupil"):
+        dock.model.value = model
+        press_run(dock)
+        (fit,) = dock.fits
+        assert (np.abs(fit.fwhm - true) < 2 * np.array(fit.fwhm_error)).all()
+        lines.add(dock.summary.value.splitlines()[1])
+        misfits = [fit.misfit(point) for point in fit.curve]
+        assert misfits == sorted(misfits, reverse=True)
+    assert len(lines) == 1 and lines.pop().startswith("Measured FWHM")
+    assert "z step may be wrong: the beads defocus as if it were 1.4" in dock.doubts.value

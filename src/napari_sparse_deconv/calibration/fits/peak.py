@@ -23,7 +23,7 @@ _LINE_WIDTH, _LINE_MARGIN = 0.3, 0.1  # of a profile, in sigmas; and likewise
 
 @dataclass(frozen=True)
 class Peak:
-    """Along (z,) y, x. `errors` are those of the covariance's widths, as shares of them."""
+    """Along (z,) y, x. `errors` are the standard errors of the `profiles`, as shares of them."""
 
     height: float
     covariance: Array
@@ -81,10 +81,6 @@ def fit_peak(photons: Array, valid: Array, centre: Array, fwhm: Array, floor: fl
             wider = _inverse(precision) + np.diag(_TOP_MARGIN / sigmas**2)
             weights = _bell(offsets, np.linalg.inv(wider))
         best, _ = descend(objective, best, (low, high), np.full(len(best), 0.5), 20, 1e-4)
-    residual, slopes = model(best)
-    jacobian, variances = slopes(), (values - height * residual).clip(0) / height**2
-    pulls = np.linalg.pinv((jacobian * weights) @ jacobian.T) @ (jacobian * weights)
-    errors = np.sqrt(pulls**2 @ variances)[2 + ndim :] / best[2 + ndim :].clip(1e-9) / 2
     covariance = _inverse(unpacked(best)[1]) * np.outer(sigmas, sigmas)
     # A lens's spot is no Gaussian: it lasts longer along z beside the axis than on it.
     offsets, precision = unpacked(best)
@@ -95,7 +91,11 @@ def fit_peak(photons: Array, valid: Array, centre: Array, fwhm: Array, floor: fl
     bounds = np.where(is_free, low, best), np.where(is_free, high, best)
     lines, _ = descend(objective, best, bounds, np.full(len(best), 0.5), 10, 1e-4)
     profiles = sigmas / np.sqrt(lines[2 + ndim :][is_diagonal])
-    return Peak(height * best[0], covariance, errors[is_diagonal], profiles)
+    residual, slopes = model(lines)
+    jacobian, variances = slopes()[is_free], (values - height * residual).clip(0) / height**2
+    pulls = np.linalg.pinv((jacobian * weights) @ jacobian.T) @ (jacobian * weights)
+    errors = np.sqrt(pulls**2 @ variances)[1:] / lines[2 + ndim :][is_diagonal] / 2
+    return Peak(height * best[0], covariance, errors, profiles)
 
 
 def narrowed(covariance: Array, variances: Array) -> Array:

@@ -9,6 +9,7 @@ from napari_sparse_deconv.calibration.fits.candidate import Candidate
 from napari_sparse_deconv.calibration.quality.artefacts import are_hollow, row_shift
 from napari_sparse_deconv.image.doubts import Doubt
 from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.psf.optical.model import OpticalModel
 
 _POOR = 15  # times the noise. Good, bright real beads reach 10
 _WORSE, _FAR_WORSE = 1.2, 2.0  # times the deviance of a mixture of a dozen Gaussians
@@ -18,11 +19,20 @@ _SEEN_SHIFT = 0.12  # of the FWHM along x: a smaller shift between rows widens i
 _TILTED = 1.15  # the length along the spot over that along z
 _TOO_WIDE = 2.0  # times a perfect lens's width
 _UNSURE = 0.05  # standard error of the FWHM, as a share of it
+_RESCALED = 1.15  # along z. A smaller factor may only make up for an error in the NA
 
 
 def doubts_about(fit: ChannelFit) -> Iterator[Doubt]:
     yield from _of_beads(fit)
     yield from _of_widths(fit)
+    scale = (fit.psf.z_scale if isinstance(fit.psf, OpticalModel) else None) or 1.0
+    if max(scale, 1 / scale) > _RESCALED:
+        yield Doubt(
+            f"The z step may be wrong: the beads defocus as if it were {scale:.2f} times the "
+            "stated one. The PSF allows for that, but distances along z, and the FWHM along z, are "
+            "in the stated steps. Check the z step, the NA and the immersion.",
+            "z-scale",
+        )
     if (misfit := min(fit.misfit(fit.final), fit.misfit(fit.evidence.survey))) > _POOR:
         yield Doubt(
             f"The fit misses the beads by {misfit:.0f} times their noise. Check that they are "
@@ -81,7 +91,7 @@ def _of_beads(fit: ChannelFit) -> Iterator[Doubt]:
 
 def _of_widths(fit: ChannelFit) -> Iterator[Doubt]:
     widths = fit.evidence.widths
-    fwhm = np.median(widths.fwhm, axis=0)
+    fwhm = widths.median
     if (axis := widths.long_axis) and widths.foreshortening > _TILTED:
         yield Doubt(
             f"The PSF is tilted by {axis[0]:.0f}° from z. It is {1000 * axis[1]:.0f} nm long, more "

@@ -16,6 +16,8 @@ from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.psf.gaussian import FWHM_PER_SIGMA
 
 _ELONGATED = 1.3  # length over width: a rounder spot has no direction to speak of
+# Of the FWHM. A lens's profile is not quite Gaussian, and no number of beads averages that away.
+_METHOD_ERROR = 0.025
 
 
 @dataclass(frozen=True)
@@ -43,10 +45,20 @@ class Widths:
         return cls(np.array(fwhm), np.array(covariances), np.array(noise))
 
     @property
+    def median(self) -> Array:
+        """The measured FWHM, which depends on no model of the PSF."""
+        return np.asarray(np.median(self.fwhm, axis=0))
+
+    @property
+    def error(self) -> Array:
+        """The standard uncertainty of `median`: that of the beads, and that of the method."""
+        return np.asarray(self.median * np.hypot(self.standard_error, _METHOD_ERROR))
+
+    @property
     def standard_error(self) -> Array:
         """Of their common FWHM, as a share of it: from their noise, or their scatter if more."""
         count = len(self.noise)
-        scatter = np.log(through_peak(self.covariances)).var(axis=0, ddof=1) if count > 1 else 0
+        scatter = np.log(self.fwhm).var(axis=0, ddof=1) if count > 1 else 0
         return np.asarray(np.sqrt(np.maximum(np.mean(self.noise**2, axis=0), scatter) / count))
 
     @property
