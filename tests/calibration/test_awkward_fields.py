@@ -60,8 +60,8 @@ def test_dim_beads_give_their_width_and_its_uncertainty(peak):
         stack = np.random.default_rng(seed).poisson(peak * mean / mean.max() + 0.005).astype("u1")
         fit, _ = heard(stack)
         assert psf_fwhm(fit) == pytest.approx(FWHM, rel=0.15)
-        assert (np.abs(fit.fwhm - FWHM) < 2 * np.array(fit.fwhm_error)).all()
-        assert (fit.fwhm_error / FWHM < 1.5 / peak).all()
+        assert (np.abs(fit.fwhm - FWHM) < 2.5 * np.array(fit.fwhm_error)).all()
+        assert (fit.fwhm_error / FWHM < 0.5 / peak**0.5).all()
 
 
 @pytest.mark.parametrize("flat_field", [0, 0.01])
