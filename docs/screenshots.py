@@ -19,10 +19,10 @@ from napari_sparse_deconv.pipeline import simulate
 from napari_sparse_deconv.widgets.batch.dock import BatchDock
 from napari_sparse_deconv.widgets.calibrate.dock import CalibrateDock
 from napari_sparse_deconv.widgets.common.dock import PLUGIN
-from napari_sparse_deconv.widgets.deconvolve.compare import WIPE
 from napari_sparse_deconv.widgets.deconvolve.dock import DeconvolveDock
 from napari_sparse_deconv.widgets.deconvolve.region import BOX
 from napari_sparse_deconv.widgets.find_sources.dock import FindSourcesDock
+from napari_sparse_deconv.widgets.result.compare import WIPE
 from napari_sparse_deconv.widgets.uncertainty.dock import UncertaintyDock
 
 FOLDER = Path(__file__).resolve().parent / "images"
@@ -51,14 +51,13 @@ def run(dock):
 
 def deconvolve(viewer):
     dock = run(opened(viewer, DeconvolveDock, "cell"))
-    dock.folds["Result: save, compare, copy"].unfold()
     dock.result.compare.mode.value = WIPE
 
 
 def preview(viewer):
     viewer.theme = "light"
     dock = opened(viewer, DeconvolveDock, "cell")
-    dock.folds["Preview and sweep"].unfold()
+    dock.folds["Preview region and sweep"].unfold()
     dock.preview.region.choice.value, dock.preview.switch.value = BOX, True
     QTest.qWait(100)
     dock.preview.region.box.data = [[(25, 15), (25, 105), (115, 105), (115, 15)]]

@@ -59,7 +59,7 @@ def test_no_value_crosses_from_file_to_file_unseen(viewer, open_dock, click, tmp
     assert dock.job().recipe.channels[0].psf.na == 1.1
 
     dock.psf.use(SPOT)
-    assert shown(dock.psf.changes).startswith("Pinned")
+    assert shown(dock.psf.changes).startswith("Used as it is")
     dock.source.open(paths[2])
     assert (dock.job().recipe, dock.psf.kind.value) == (untouched, FROM_OPTICS)
 
@@ -72,8 +72,8 @@ def test_no_value_crosses_from_file_to_file_unseen(viewer, open_dock, click, tmp
     viewer.layers.selection.active = first
     assert dock.source.layer is first
     assert dock.job().recipe.channels[0].background == 5000
-    assert "sharper: 1" in shown(dock.settings.fold.changes)
-    for changes in (dock.settings.fold.changes, dock.psf.changes, dock.source._fold.changes):
+    assert dock.method.sharpness.value == 10
+    for changes in (dock.settings.fold.changes, dock.psf.changes, dock.source.changes):
         assert shown(changes)
         changes.undo_button.native.click()
     assert dock.job().recipe == untouched

@@ -72,6 +72,10 @@ class WatchedRun:
         if report.step is not None and not isinstance(report.data, np.ndarray):
             yield replace(report, data=report.step.image)
 
+    @property
+    def is_checked(self) -> bool:
+        return self._unchecked is None
+
     def check_stopped(self) -> None:
         """A run that was stopped has not come to its own check."""
         if (step := self._unchecked) is not None and step.solver is not None:

@@ -34,12 +34,7 @@ def channel_camera(
     model: ForwardModel,
 ) -> Camera:
     """Where stray light fades during a series, the background is the lowest that it has."""
-    if image.processing:
-        warn(
-            f"The file says that this image is already {' and '.join(image.processing)}. "
-            "Restoring it again can break it into speckle. Use the raw data if you have them.",
-            "processed",
-        )
+    warn_if_processed(image)
     is_hazy = framing(model.trimmed(), image.volume_shape).is_hazy
     spill = least_spill(model.kernel) if settings.find_defects else 0.0
 
@@ -75,3 +70,12 @@ def channel_camera(
         if lowest < camera.background - _CLEARLY_DARKER * camera.noise_sigma:
             return camera_of(counts, best, **known, background=lowest) or camera
     return camera
+
+
+def warn_if_processed(image: Image) -> None:
+    if image.processing:
+        warn(
+            f"The file says that this image is already {' and '.join(image.processing)}. "
+            "Restoring it again can break it into speckle. Use the raw data if you have them.",
+            "processed",
+        )

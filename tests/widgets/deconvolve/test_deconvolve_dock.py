@@ -102,6 +102,7 @@ def test_the_psf_is_shown_as_it_is_fitted_and_the_fit_can_be_stopped(
     dock, viewer, qtbot, click, answer, tmp_path
 ):
     dock.overrides.reset()
+    click(dock, "PSF and sampling")
     click(dock, "Show the PSF")
     raw, psf = viewer.layers
     assert psf.extent.world[0, -1] > raw.extent.world[1, -1]
@@ -138,7 +139,7 @@ def test_an_error_stands_beside_its_field(dock, viewer, press_run):
     viewer.add_image(spots())
     dock.psf.enter(**LENS)
     press_run(dock)
-    fault = dock.source.details[0].fault
+    fault = dock.source.voxel.fault
     assert "voxel size" in fault.value
     assert not fault.native.visibleRegion().isEmpty()
 
@@ -168,7 +169,7 @@ def test_a_multiscale_layer_is_restored_at_full_resolution(dock, viewer, press_r
     )
 
 
-def test_a_result_is_on_show_alone_and_its_report_goes_with_it(dock, viewer, press_run):
+def test_a_result_is_on_show_alone_and_its_report_goes_with_it(dock, viewer, press_run, qtbot):
     viewer.layers.clear()
     both = np.stack([spots((24, 24))] * 2)
     raw = viewer.add_image(both, axis_labels=tuple("cyx"), scale=(1, 0.1, 0.1), blending="additive")
@@ -182,8 +183,10 @@ def test_a_result_is_on_show_alone_and_its_report_goes_with_it(dock, viewer, pre
     press_run(dock)
     assert not dock.status.value
     viewer.layers.remove(raw)
+    qtbot.wait(1)
     assert dock.plot.canvas is not None
     viewer.layers.clear()
+    qtbot.wait(1)
     assert (dock.plot.canvas, dock.doubts.value, dock.source.found) == (None, "", None)
 
 

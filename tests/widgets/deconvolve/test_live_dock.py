@@ -13,10 +13,10 @@ from scipy import ndimage
 import napari_sparse_deconv as nsd
 from napari_sparse_deconv.widgets.common.layers import layer_data, recipe_of
 from napari_sparse_deconv.widgets.common.worker import worker_pool
-from napari_sparse_deconv.widgets.deconvolve.compare import OFF, SIDE_BY_SIDE, WIPE
 from napari_sparse_deconv.widgets.deconvolve.dock import DeconvolveDock
 from napari_sparse_deconv.widgets.deconvolve.region import BOX, MIDDLE
 from napari_sparse_deconv.widgets.inputs.psf_choice import FROM_FILE
+from napari_sparse_deconv.widgets.result.compare import OFF, SIDE_BY_SIDE, WIPE
 
 SIDES = {"Z": 0.3, "Y": 0.1, "X": 0.1}
 OPTICS = nsd.Optics(na=1.2, immersion_index=1.333, wavelengths_nm=(520,), modality="widefield")
@@ -72,7 +72,7 @@ def test_preview_box_and_sweep(viewer, open_dock, settle, press_run):
 
     dock.method.sharpness.value = -10
     press_run(dock)
-    assert names(viewer) == ["spots", "spots restored (auto)"]
+    assert names(viewer) == ["spots", "spots restored (auto, smoother 1)"]
     full = viewer.layers[-1].data[10:50, 20:70]
     assert np.linalg.norm(previewed - full) < 0.05 * np.linalg.norm(full)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary, ref
 
@@ -18,6 +19,7 @@ from napari_sparse_deconv.widgets.common.layers import (
     METADATA_KEY,
     as_sliceable,
     layer_data,
+    look_at,
     noted,
     origin_of,
 )
@@ -106,7 +108,7 @@ def mended(viewer: napari.Viewer, layer: ImageLayer, image: Image) -> list[Image
         layers = [viewer.add_image(data, **settings) for data, settings, _ in wanted]
         if len(layers) == 1:
             layers[0].name = name
-    viewer.fit_to_view()
+    look_at(viewer, layers)
     return layers
 
 
@@ -117,6 +119,15 @@ def note_source(result: Layer, source: ImageLayer) -> None:
 def source_of(layer: Layer) -> ImageLayer | None:
     """The layer that a result was made from."""
     return _sources[layer]() if layer in _sources else None
+
+
+def data_folder(viewer: napari.Viewer | None) -> Path:
+    """Where dialogs start: beside the selected layer's file, or else the newest that is open."""
+    layers = [*viewer.layers.selection, *reversed(viewer.layers)] if viewer else []
+    for layer in (source_of(each) or each for each in layers):
+        if isinstance(layer, ImageLayer) and (origin := origin_of(layer)):
+            return origin.path.parent
+    return Path.home()
 
 
 def _uncopied(data: Any) -> Any:

@@ -21,14 +21,14 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_sparse_deconv.image.doubts import doubts_to
+from napari_sparse_deconv.image.doubts import Doubt, doubts_to
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.live.rehearsal import rehearsal
 from napari_sparse_deconv.widgets.common.bar import TimedBar
 from napari_sparse_deconv.widgets.common.closing import CloseWatch
+from napari_sparse_deconv.widgets.common.doubt_list import DoubtList
 from napari_sparse_deconv.widgets.common.forms import (
     ERROR_COLOUR,
-    DoubtList,
     Field,
     Sentence,
     button,
@@ -68,8 +68,8 @@ class Dock(Container):
         self.doubts = DoubtList()
         self.help_button = button("Help", "Open the manual.", self.show_help)
         self.help_button.max_width = 64
-        buttons = row(self.run_button, self.stop_button, self.help_button)
-        self.controls = column(buttons, self.progress, self.status, self.fault, self.doubts)
+        self.buttons = row(self.run_button, self.stop_button, self.help_button)
+        self.controls = column(self.buttons, self.progress, self.status, self.fault, self.doubts)
         self.body = column()
         self._scroll = _scrolling(self.body)
         self.margins = (4, 4, 4, 4)
@@ -79,7 +79,7 @@ class Dock(Container):
         self.runners = [self.runner]
         self._warming = Runner()
         self.runner.progressed.connect(self.show_progress)
-        self.runner.doubted.connect(self.show_doubt)
+        self.runner.doubted.connect(self.show_run_doubt)
         self.runner.ended.connect(self._on_ended)
         self.run_button.changed.connect(self.run)
         self.stop_button.changed.connect(self.stop)
@@ -164,7 +164,10 @@ class Dock(Container):
             self.show_error(error)
 
     def show_doubt(self, message: str) -> None:
-        self.doubts.add(without_python_names(message))
+        self.doubts.add(Doubt(without_python_names(message), getattr(message, "kind", "")))
+
+    def show_run_doubt(self, message: str) -> None:
+        self.show_doubt(message)
 
     def show_error(self, error: Exception, *, reveal: bool = True) -> None:
         """Beside its field, which is brought into view unless the user may still be typing."""
@@ -204,6 +207,7 @@ class Dock(Container):
         ):
             return
         self._has_joined = True
+        frame.setWindowTitle(self.title)  # with the plugin's name, no tab could be read
         guard_canvas(self.viewer, window)
         self._warm_up()
         for kind in (QComboBox, QSlider, QAbstractSpinBox):  # scrolling must change no setting

@@ -1,11 +1,11 @@
 """Fields with a place for their error, and forms derived from settings classes."""
 
-import re
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import napari
 from magicgui.widgets import (
     CheckBox,
     ComboBox,
@@ -22,11 +22,11 @@ from qtpy.QtWidgets import QComboBox, QFileDialog, QPushButton, QSizePolicy, QWi
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.settings import Setting, Settings, settings_of
 from napari_sparse_deconv.image.typed import parse_value
+from napari_sparse_deconv.widgets.common.channels import data_folder
 
 ERROR_COLOUR, DOUBT_COLOUR = "#e5534b", "#c07c10"  # legible in both themes
 _CHANGE_COLOUR = "#3f97d9"  # orange is kept for warnings
 _TITLE_WIDTH = 140
-_OF_CHANNEL = re.compile(r"Channel (\d+): (.*)", re.DOTALL)
 
 
 def column(*widgets: Widget) -> Container:
@@ -81,45 +81,6 @@ class Sentence(Label):
         # Showing a widget that has no parent yet would open it as a window.
         if not text or self.native.parent() is not None:
             self.native.setHidden(not text)
-
-
-class DoubtList(Sentence):
-    """Warnings, a paragraph each. One that several channels share is given once.
-
-    `names` are the file's own for its channels, if it has any.
-    """
-
-    def __init__(self) -> None:
-        super().__init__(colour=DOUBT_COLOUR)
-        self.names: Sequence[str] = ()
-
-    def say(self, text: str) -> None:
-        self._channels: dict[str, list[str]] = {text: []} if text else {}
-        super().say(text)
-
-    def add(self, message: str) -> None:
-        own = _OF_CHANNEL.fullmatch(message)
-        channels = self._channels.setdefault(own[2] if own else message, [])
-        channels += [own[1]] if own and own[1] not in channels else []
-        super().say("\n\n".join(self.paragraphs))
-
-    @property
-    def paragraphs(self) -> list[str]:
-        return [
-            f"{self._called(numbers)}: {text}" if numbers else text
-            for text, numbers in self._channels.items()
-        ]
-
-    def named(self, message: str) -> str:
-        """With the name of its channel in place of the number."""
-        own = _OF_CHANNEL.fullmatch(message)
-        return f"{self._called([own[1]])}: {own[2]}" if own else message
-
-    def _called(self, numbers: Sequence[str]) -> str:
-        known = {str(number): name for number, name in enumerate(self.names) if name}
-        if len(set(known.values())) == len(known) and known.keys() >= set(numbers):
-            return " and ".join(known[number] for number in numbers)
-        return f"Channel{'s' * (len(numbers) > 1)} {', '.join(numbers)}"
 
 
 class Field(Container):
@@ -276,12 +237,12 @@ class SettingsForm(Container):
         names = self.fields.keys() & (self.fields if names is None else names)
         self.fill({name: self._settings[name].default for name in names})
 
-    def changes(self) -> list[str]:
+    def changes(self, but: Sequence[str] = ()) -> list[str]:
         """In words, whatever is not at its default."""
         return [
             f"{self.fields[name].title}: {_in_brief(value)}"
             for name, value in self.typed().items()
-            if value != self._defaults[name]
+            if value != self._defaults[name] and name not in but
         ]
 
 
@@ -325,10 +286,20 @@ def _editor(setting: Setting, titles: Mapping[str, str]) -> Widget:
     return editor
 
 
+def ask_to_open(parent: Widget, title: str, *, folder: bool = False) -> Path | None:
+    start = str(data_folder(napari.current_viewer()))
+    if folder:
+        text = QFileDialog.getExistingDirectory(parent.native, title, start)
+    else:
+        text = QFileDialog.getOpenFileName(parent.native, title, start)[0]
+    return Path(text) if text else None
+
+
 def ask_to_save(parent: Widget, suggestion: str, kinds: dict[str, str]) -> tuple[Path, bool] | None:
     """A path with one of the endings in `kinds`, and whether the user agreed to overwrite it."""
     filters = {f"{title} (*{ending})": ending for ending, title in kinds.items()}
-    text, kind = QFileDialog.getSaveFileName(parent.native, "Save", suggestion, ";;".join(filters))
+    start = str(data_folder(napari.current_viewer()) / suggestion)
+    text, kind = QFileDialog.getSaveFileName(parent.native, "Save", start, ";;".join(filters))
     if not text:
         return None
     # The dialog has asked about overwriting only the name as it was typed.

@@ -1,7 +1,8 @@
 """Between napari's layers and images."""
 
+import inspect
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -70,11 +71,10 @@ def layer_data(
         if image.channel_count > 1:
             settings["name"] = f"{name} {''.join(channel.channel_names) or f'channel {index}'}"
         settings |= looks[index]
-        if not isinstance(channel.data, np.ndarray):  # or napari would read far more of it
-            planes = _PLANES_FOR_PEAKS if DECONVOLVED in image.processing else 1
-            settings["contrast_limits"] = contrast_for(_some_planes(channel, planes))
-        elif DECONVOLVED in image.processing:  # its peaks would leave the rest black
-            settings["contrast_limits"] = contrast_for(channel.data)
+        is_raw, sample = DECONVOLVED not in image.processing, channel.data
+        if not isinstance(sample, np.ndarray):  # or napari would read far more of it
+            sample = _some_planes(channel, 1 if is_raw else _PLANES_FOR_PEAKS)
+        settings["contrast_limits"] = contrast_for(sample, is_raw=is_raw)
         if channel.spacing:
             settings["units"] = ["um" if a in SPATIAL_AXES else "pixel" for a in channel.axes]
         layers.append((channel.data, settings, "image"))
@@ -201,6 +201,26 @@ def remove_layers(viewer: napari.Viewer, layers: Iterable[Layer | None]) -> None
 def camera_of(viewer: napari.Viewer) -> Any:
     """Older napari has no scene, and keeps the camera in the viewer."""
     return getattr(viewer, "scene", viewer).camera
+
+
+def look_at(viewer: napari.Viewer, layers: Sequence[ImageLayer]) -> None:
+    """Fill the view with these layers, and show their middle plane."""
+    first = layers[0]
+    slide_into_view(viewer, first)
+    if "z" in (labels := list(first.axis_labels)):
+        axis, extent = labels.index("z"), first.extent
+        middle = extent.world[0, axis] + extent.step[axis] * (first.data.shape[axis] // 2)
+        viewer.dims.set_point(axis - first.ndim, middle)
+    if "layers" in inspect.signature(viewer.fit_to_view).parameters:
+        viewer.fit_to_view(layers=list(layers))
+    else:  # older napari fits the view to all layers, also those that are hidden
+        viewer.fit_to_view()
+
+
+def leave_room_in_contrast(layer: ImageLayer) -> None:
+    """napari ends the slider at the limits that a layer starts with."""
+    low, high = layer.contrast_limits
+    layer.contrast_limits_range = (min(low, 0), 4 * high - 3 * low)
 
 
 def slide_to(viewer: napari.Viewer, layer: Layer, point: Array) -> None:

@@ -89,7 +89,7 @@ class Runner(QObject):
     """
 
     progressed = Signal(object)
-    doubted = Signal(str)
+    doubted = Signal(object)  # as a str, a doubt would lose its kind
     ended = Signal(object)
 
     def __init__(self) -> None:

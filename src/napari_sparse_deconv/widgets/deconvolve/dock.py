@@ -8,38 +8,37 @@ from typing import Any, ClassVar
 
 import napari
 import numpy as np
+from qtpy.QtCore import QTimer
 
 from napari_sparse_deconv.estimators.method import Method
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
-from napari_sparse_deconv.export.text import summarise
 from napari_sparse_deconv.image.doubts import Doubt, record_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.live.watch import RunReport, WatchedRun
 from napari_sparse_deconv.pipeline.job import Job
 from napari_sparse_deconv.pipeline.results import Step
-from napari_sparse_deconv.plots.convergence import ConvergencePlot
 from napari_sparse_deconv.refinement.fit import FittingPsf
-from napari_sparse_deconv.widgets.common.canvas import Plot
 from napari_sparse_deconv.widgets.common.dock import Dock
-from napari_sparse_deconv.widgets.common.forms import Fold, Sentence, listen
+from napari_sparse_deconv.widgets.common.forms import Fold, listen
 from napari_sparse_deconv.widgets.common.worker import Outcome, Task
-from napari_sparse_deconv.widgets.deconvolve.finished import Finished
 from napari_sparse_deconv.widgets.deconvolve.preview import PreviewPanel
 from napari_sparse_deconv.widgets.deconvolve.psf_panel import PsfPanel
 from napari_sparse_deconv.widgets.deconvolve.recipe_panel import RecipePanel, remember, remembered
-from napari_sparse_deconv.widgets.deconvolve.result_layers import ResultLayers
-from napari_sparse_deconv.widgets.deconvolve.result_panel import ResultPanel
 from napari_sparse_deconv.widgets.deconvolve.settings import RunSettings
-from napari_sparse_deconv.widgets.deconvolve.sparse_panel import SparsePanel
 from napari_sparse_deconv.widgets.deconvolve.sweep import SweepPanel
 from napari_sparse_deconv.widgets.deconvolve.target import Target, planned, with_psfs
 from napari_sparse_deconv.widgets.inputs.image import ImageInput
 from napari_sparse_deconv.widgets.inputs.method import MethodInput
 from napari_sparse_deconv.widgets.inputs.psf import PsfInput
+from napari_sparse_deconv.widgets.result.finished import Finished
+from napari_sparse_deconv.widgets.result.layers import ResultLayers
+from napari_sparse_deconv.widgets.result.panel import ResultPanel
+from napari_sparse_deconv.widgets.result.running import Running
+from napari_sparse_deconv.widgets.result.sparse_panel import SparsePanel
 
 _SECONDS_BETWEEN_PLOTS = 0.7
-RESULT = "Result: save, compare, copy"
+RESULT, SWEEP, PSF = "More on the result", "Preview region and sweep", "PSF and sampling"
 
 
 class DeconvolveDock(Dock):
@@ -54,30 +53,39 @@ class DeconvolveDock(Dock):
         self.method = MethodInput()
         self.settings = RunSettings(self.source, self.method)
         self.overrides = self.settings.overrides
-        self.report = Sentence()
-        self.plot = Plot(self.viewer)
         self.sparse = SparsePanel(self.viewer, self._rerun)
         self.preview = PreviewPanel(self, self.focused)
         self.sweep = SweepPanel(self, self.preview, self.focused, self._adopt)
         self.result = ResultPanel(self, self.target)
         self.recipes = RecipePanel(self, self.recipe, self.use_recipe)
+        self.report, self.plot = self.result.details.report, self.result.details.plot
         self.folds = {
-            RESULT: Fold(RESULT, self.result),
-            "Preview and sweep": Fold("Preview and sweep", self.preview, self.sweep),
+            RESULT: Fold(RESULT, self.result.more),
+            SWEEP: Fold(SWEEP, self.preview.region, self.sweep),
+            PSF: Fold(PSF, self.psf_view),
             "Recipe": Fold("Recipe", self.recipes),
         }
-        result, preview, recipes = self.folds.values()
-        self.body.extend([self.source, self.psf, self.psf_view, self.method, self.controls])
-        self.body.extend([self.sparse, result, self.report, self.psf_view.exposure, self.plot])
-        self.body.extend([preview, self.settings, self.source.fold(), recipes])
-        self._latest: tuple[ResultLayers, Target] | None = None
-        self._running: _Running | None = None
-        self._notes = self.source.notes
+        result, sweep, psf, recipes = self.folds.values()
+        self.buttons.insert(0, self.preview.switch)
+        self.controls.remove(self.doubts)  # they must not push the result's buttons out of sight
+        self.body.extend([self.source, self.psf, self.method, self.controls, self.preview])
+        self.body.extend([self.result, self.doubts, self.sparse, result, self.settings])
+        self.body.extend([psf, sweep, self.source.fold(), recipes])
+        self._results: list[Running] = []  # those that have ended, the last looked at last
+        self._running: Running | None = None
+        self._on_show: Running | None = None
+        self._shown_notes = self.source.notes
+        self._soon = QTimer(self.native, singleShot=True)
+        self._soon.timeout.connect(self._follow_selection)
+        self._is_removing = False
+        listen(self.viewer.layers.events.removing, self._notice_removing)
         listen(self.viewer.layers.events.removed, self._forget_deleted)
+        listen(self.viewer.layers.selection.events.active, self._follow_selection)
         self.source.changed.connect(self._follow_image)
         self.psf.changed.connect(self._follow_psf)
         self.method.changed.connect(self.preview.follow_settings)
         self.settings.changed.connect(self.preview.follow_settings)
+        self.settings.changed.connect(self._follow_settings)
         self.runner.ended.connect(self._let_go)
         self._follow_image()
         if (earlier := remembered()) is not None:
@@ -114,31 +122,49 @@ class DeconvolveDock(Dock):
         self.preview.follow_settings()
 
     def task(self) -> Task:
+        if len(missing := self.psf.missing()) > 1:
+            raise InputError(_needed(missing))
         self.target()  # a fault in the form should come before anything is changed
         self.put_away()
         self.source.mend()
-        target = self.target()
-        self.sparse.forget()
-        self._latest = ResultLayers(self.viewer, target), target
-        return self._task_into(*self._latest)
+        target, notes = self.target(), self.source.notes
+        layers = ResultLayers(self.viewer, target, lambda: self.source.notes is notes)
+        return self._task_into(layers, target)
+
+    def show_doubt(self, message: str) -> None:
+        if not self.source.doubts.has(message):
+            super().show_doubt(message)
+
+    def show_run_doubt(self, message: str) -> None:
+        if self._on_show is self._running:
+            self.show_doubt(message)
+
+    def show_error(self, error: Exception, *, reveal: bool = True) -> None:
+        failed = None if self.runner.is_running else self._running
+        if failed and not failed.layers.is_chosen() and failed.target.source in self.viewer.layers:
+            self.source.choice.value = failed.target.source  # the fault is that image's
+        super().show_error(error, reveal=reveal)
 
     def show_progress(self, item: RunReport) -> None:
-        self.status.say(self.doubts.named(item.activity))
         if (running := self._running) is None:
             return
+        is_on_show = running is self._on_show
+        whose = "" if is_on_show else f"Restoring {running.name}. "
+        self.status.say(whose + (self.doubts.named(item.activity) if is_on_show else item.activity))
         if running.layers.was_deleted:
             self.stop()
         if (status := item.status) is not None:
             self.progress.advance(status.fraction, status.activity)
-        if isinstance(status, FittingPsf) and status.psf is not None:
+        if is_on_show and isinstance(status, FittingPsf) and status.psf is not None:
             self.psf_view.show_fitting(status.psf)
         if (step := item.step) is None or step is running.shown:
             return
         self._show_step(running, item, step)
         self.progress.advance(step.fraction())
-        if len(item.history) > 1 and time.monotonic() > running.plot_due:
+        details = self.result.details
+        if is_on_show and details.native.isVisible() and time.monotonic() > running.plot_due:
             running.plot_due = time.monotonic() + _SECONDS_BETWEEN_PLOTS
-            self._draw(item)
+            details.show_history(item.history)
 
     def show_outcome(self, outcome: Outcome) -> None:
         running, report = self._running, outcome.last
@@ -146,30 +172,30 @@ class DeconvolveDock(Dock):
             self.status.say("Stopped before the first iteration.")
             return
         self._show_step(running, report, step, is_last=True)
-        if len(report.history) > 1:
-            self._draw(report)
+        running.shown = None  # it holds the solver
         doubts = (*running.doubts, *([_stopped_at(step)] if outcome.stopped else []))
         running.layers.finish(
             running.run.job.recipe, step.recipe, doubts, was_stopped=outcome.stopped
         )
         ending = "Stopped." if outcome.stopped else "Done."
-        self.status.say(f"{ending} {_points_in_words(step, report.data, running.target)}".strip())
-        self.report.say(summarise(step.recipe, running.target.whole.channel_names))
-        self.psf_view.show_recipe(step.recipe, running.names, is_current=running.is_current)
-        if layers := running.layers.shown:
-            self.result.offer(
-                Finished(
-                    running.target,
-                    running.run,
-                    step.recipe,
-                    report.data,
-                    outcome.stopped,
-                    layers,
-                    doubts,
-                )
-            )
-            self.folds[RESULT].unfold()
-            self.bring_into_view(self.result.save_button)
+        self.status.say(f"{ending[:-1]} with {running.name}.")
+        if not (layers := running.layers.shown):
+            return
+        running.finished = Finished(
+            running.target,
+            running.run,
+            step.recipe,
+            report.data,
+            outcome.stopped,
+            layers,
+            doubts,
+            running.names,
+            report.history,
+            f"{ending} {_points_in_words(step, report.data, running.target)}".strip(),
+        )
+        self._results.append(running)
+        if running is self._on_show:
+            self._show_result(running)
 
     def put_away(self) -> None:
         self.preview.switch.value = False
@@ -180,9 +206,12 @@ class DeconvolveDock(Dock):
 
     def _task_into(self, layers: ResultLayers, target: Target) -> Task:
         self.put_away()
-        self._clear_report()
+        self._results = [each for each in self._results if each.layers is not layers]
+        for earlier in self._results:  # only one run's iterates may take up memory
+            earlier.run.iterates = None
+        running = self._on_show = self._running = Running(target, layers, self.psf.table.names)
+        self.sparse.forget()
         self.doubts.names = target.whole.channel_names
-        running = self._running = _Running(target, layers, self.psf.table.names)
         keep_iterates = self.result.keep_iterates.value
 
         def reports() -> Generator[RunReport, None, None]:
@@ -198,7 +227,7 @@ class DeconvolveDock(Dock):
         return reports
 
     def _show_step(
-        self, running: "_Running", report: RunReport, step: Step, *, is_last: bool = False
+        self, running: Running, report: RunReport, step: Step, *, is_last: bool = False
     ) -> None:
         running.shown, target = step, running.target
         running.layers.show(report, is_last=is_last)
@@ -212,44 +241,71 @@ class DeconvolveDock(Dock):
                 recipe=step.recipe.replace(channels=step.recipe.channels[number : number + 1]),
                 curve=report.curves.get(number),
             )
-        self.sparse.show_step(step, running.focus, running.focus_layer)
+        curve = step.curve or running.curve
+        running.curve, running.focus_step = curve, replace(step, solver=None, curve=curve)
+        if running is self._on_show:
+            self.sparse.show_step(running.focus_step, running.focus, running.focus_layer)
 
-    def _clear_report(self) -> None:
-        self.plot.erase()
-        self.psf_view.exposure.erase()
-        self.report.say("")
+    def _show_result(self, running: Running | None) -> None:
+        """Say everything of this run, or of none, and nothing of any other."""
+        self._on_show, finished = running, running.finished if running else None
+        self.result.offer(finished)
+        self.sparse.forget()
+        self.doubts.say("")
+        self.doubts.names = running.target.whole.channel_names if running else ()
+        if running is not None:
+            for doubt in finished.doubts if finished else list(running.doubts):
+                self.show_doubt(doubt)
+            if running.focus_step is not None:
+                self.sparse.show_step(running.focus_step, running.focus, running.focus_layer)
+        if not self.runner.is_running:
+            self.status.say(finished.status if finished else _needed(self.psf.missing()))
+        self._follow_form()
+
+    def _follow_selection(self) -> None:
+        """Show the run that is under way on the chosen image, or the selected or latest result."""
+        if self._is_removing:  # napari's list must not be changed while it changes it
+            return
+        if self._shown_notes is not self.source.notes:
+            self._shown_notes = self.source.notes
+            self.preview.switch.value = False
+            self.sweep.discard()
+            self.recipes.status.say("")
+            self._show_result(None)
+        active = self.viewer.layers.selection.active
+        selected = [each for each in self._results if active in each.layers.shown.values()]
+        self._results.sort(key=lambda each: each in selected)
+        own = [each for each in self._results if each.layers.is_chosen()]
+        # A result whose image was closed cannot be chosen, only selected.
+        own += [each for each in selected if each.target.source not in self.viewer.layers]
+        if self._running is not None and self._running.layers.is_chosen():
+            own.append(self._running)
+        if (wanted := own[-1] if own else None) is not self._on_show:
+            self._show_result(wanted)
+
+    def _notice_removing(self) -> None:
+        self._is_removing = True
 
     def _forget_deleted(self) -> None:
         """What is said of a run goes with the last of its layers."""
-        if self._latest is None or self.runner.is_running:
-            return
-        layers, target = self._latest
-        if not layers.shown and not any(layer in self.viewer.layers for layer in target.layers):
-            self._latest = None
-            self.sparse.forget()
-            self._clear_report()
-            self.status.say("")
-            self.doubts.say("")
-            self.folds[RESULT].fold()
+        self._is_removing = False
+        self._results = [each for each in self._results if each.layers.shown]
+        self._soon.start(0)
 
     def _let_go(self, _: Outcome) -> None:
         self._running = None  # and with it the solver's memory
 
     def _rerun(self, method: Method) -> None:
-        """Restore the last run's image again, into the same layers."""
-        assert self._latest is not None
-        layers, target = self._latest
+        """Restore the image of the result on show again, into the same layers."""
+        if (earlier := self._on_show) is None or self._running not in (None, earlier):
+            return
+        layers, target = earlier.layers, earlier.target
         layers.begin_again()
         channels = range(target.whole.channel_count) if target.focus is None else [target.focus]
         plan = partial(target.plan, methods=dict.fromkeys(channels, method))
         self.attempt(lambda: self.start(self._task_into(layers, replace(target, plan=plan))))
-
-    def _draw(self, progress: RunReport) -> None:
-        if self.plot.canvas is None:
-            self._convergence = ConvergencePlot()
-            self.plot.draw(self._convergence.figure)
-        self._convergence.show(progress.history)
-        self.plot.redraw()
+        if self._running is not None:
+            self._running.curve = earlier.curve
 
     def target(self) -> Target:
         """What Run would restore."""
@@ -275,33 +331,35 @@ class DeconvolveDock(Dock):
         self.overrides.fill({"iterations": entry.iterations})
 
     def _follow_psf(self) -> None:
-        if self._running is not None:
-            self._running.is_current = False
-        self.psf_view.follow_form()
+        for each in filter(None, (*self._results, self._running)):
+            each.is_current &= not each.layers.is_chosen()
+        self._follow_form()
         self.preview.follow_settings()
 
+    def _follow_settings(self) -> None:
+        self.psf.allow_fitting(self.overrides.typed()["refine_psf"])
+
+    def _follow_form(self) -> None:
+        shown = self._on_show
+        finished = shown.finished if shown else None
+        self.psf_view.follow_form(
+            finished.recipe if shown and finished and shown.is_current else None
+        )
+        if finished is None and not self.runner.is_running:
+            self.fault.say("")
+            self.status.say(_needed(self.psf.missing()))
+
     def _follow_image(self) -> None:
-        is_same, self._notes = self._notes is self.source.notes, self.source.notes
-        if not is_same:
+        if self._shown_notes is not self.source.notes:
             self.clear_faults()
-            if self._running is not None:
-                self._running.is_current = False
-        self.psf_view.follow_form(keep=is_same)
+            self._follow_selection()
+        self._follow_settings()
+        self._follow_form()
         self.preview.follow_image()
 
 
-class _Running:
-    """A run on its way into its layers."""
-
-    run: WatchedRun  # set by the worker, which plans the job
-
-    def __init__(self, target: Target, layers: ResultLayers, names: Sequence[str]) -> None:
-        self.target, self.layers, self.names = target, layers, names
-        self.focus, self.focus_layer = target.focused().overlay, target.focused().source
-        self.doubts: list[Doubt] = list(target.whole.doubts)
-        self.shown: Step | None = None
-        self.plot_due = 0.0
-        self.is_current = True  # the form still shows the image and the PSF that it began with
+def _needed(missing: Sequence[str]) -> str:
+    return f"Still needed: {'; '.join(missing)}." if missing else ""
 
 
 def _stopped_at(step: Step) -> Doubt:

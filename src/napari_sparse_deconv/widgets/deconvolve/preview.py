@@ -15,7 +15,7 @@ from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.pipeline.tiles.parts import channel_at
 from napari_sparse_deconv.widgets.common.bar import TimedBar
 from napari_sparse_deconv.widgets.common.dock import Dock
-from napari_sparse_deconv.widgets.common.forms import Field, Sentence, listen
+from napari_sparse_deconv.widgets.common.forms import Sentence, listen
 from napari_sparse_deconv.widgets.common.layers import as_aid
 from napari_sparse_deconv.widgets.common.live_layer import LiveLayer
 from napari_sparse_deconv.widgets.common.worker import Outcome
@@ -28,13 +28,14 @@ _AFTER_MOVE_MS = 200  # so that panning stays smooth
 
 
 class PreviewPanel(Container):
+    """It shows the preview's progress. The dock places its `switch` and its `region`."""
+
     def __init__(self, dock: Dock, target: Callable[[], Target]) -> None:
-        self.switch = CheckBox(name="preview")
+        tooltip = "Restore what is in view again whenever a setting changes, as Run would."
+        self.switch = CheckBox(text="Preview", name="preview", tooltip=tooltip)
         self.region = RegionInput(dock.viewer)
         self.status, self.progress = Sentence(), TimedBar()
-        tooltip = "Restore a small region again whenever a setting changes, as Run would."
-        switch = Field("preview", "Preview", self.switch, tooltip)
-        super().__init__(widgets=[switch, self.region, self.progress, self.status], labels=False)
+        super().__init__(widgets=[self.progress, self.status], labels=False)
         self.margins = (0, 0, 0, 0)
         self._dock, self._target = dock, target
         self.runner = dock.side_runner(self._show, self._show_outcome)

@@ -16,7 +16,7 @@ from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image
 from napari_sparse_deconv.io.outputs import protect_inputs
 from napari_sparse_deconv.io.psf_file import write_psf
 from napari_sparse_deconv.live.preview import keeping_axes
-from napari_sparse_deconv.plots.psf import exposure_plot, psf_plot
+from napari_sparse_deconv.plots.psf import psf_plot
 from napari_sparse_deconv.psf.kernel import kernel_for
 from napari_sparse_deconv.psf.model import PsfModel
 from napari_sparse_deconv.widgets.common.canvas import Plot
@@ -43,7 +43,7 @@ class PsfPanel(Container):
             lambda: dock.attempt(self._ask_to_save, keep=True),
         )
         self.sampling, self.status = Sentence(), Sentence()
-        self.plot, self.exposure = Plot(dock.viewer), Plot(dock.viewer)
+        self.plot = Plot(dock.viewer)
         parts = [self.sampling, row(self.switch, self.save_button), self.plot, self.status]
         super().__init__(widgets=parts, labels=False)
         self.margins = (0, 0, 0, 0)
@@ -53,8 +53,9 @@ class PsfPanel(Container):
         self._used: Sequence[PsfModel | None] = ()  # by the last run, until the form changes
         self.switch.changed.connect(self._refresh)
 
-    def follow_form(self, *, keep: bool = False) -> None:
-        self._used = self._used if keep else ()
+    def follow_form(self, used: Recipe | None = None) -> None:
+        """`used` is the recipe of the result on show, if the form has not changed since its run."""
+        self._used = [entry.psf for entry in used.channels] if used else ()
         self.status.say("")
         try:
             with capture_warnings():
@@ -67,15 +68,6 @@ class PsfPanel(Container):
     def show_fitting(self, psf: PsfModel) -> None:
         if not self.runner.is_running:
             self._refresh(psf=psf)
-
-    def show_recipe(self, recipe: Recipe, names: Sequence[str], *, is_current: bool) -> None:
-        """`is_current` says that the form is still the one that the run began with."""
-        if is_current:
-            self._used = [entry.psf for entry in recipe.channels]
-            self._refresh()
-        pairs = zip(names, recipe.channels, strict=True)
-        if exposures := {name: entry.exposures for name, entry in pairs if entry.exposures}:
-            self.exposure.draw(exposure_plot(exposures))
 
     def save(self, path: Path, *, overwrite: bool = False) -> None:
         target = self._target()

@@ -6,14 +6,19 @@ from pathlib import Path
 
 from magicgui.widgets import Container
 from napari.settings import get_settings
-from qtpy.QtWidgets import QFileDialog
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.io.recipe_file import read_recipe, write_recipe
 from napari_sparse_deconv.widgets.common.channels import channel_layers
 from napari_sparse_deconv.widgets.common.dock import PLUGIN, Dock
-from napari_sparse_deconv.widgets.common.forms import Sentence, ask_to_save, button, row
+from napari_sparse_deconv.widgets.common.forms import (
+    Sentence,
+    ask_to_open,
+    ask_to_save,
+    button,
+    row,
+)
 from napari_sparse_deconv.widgets.common.layers import origin_of, recipe_of
 
 
@@ -62,8 +67,8 @@ class RecipePanel(Container):
             self.save(chosen[0], overwrite=chosen[1])
 
     def _ask_to_load(self) -> None:
-        if text := QFileDialog.getOpenFileName(self.native, "Load a recipe or a result")[0]:
-            self.load(Path(text))
+        if path := ask_to_open(self, "Load a recipe or a result"):
+            self.load(path)
 
     def _recover(self) -> None:
         layer = self._viewer.layers.selection.active

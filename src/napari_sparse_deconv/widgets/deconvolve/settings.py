@@ -5,7 +5,7 @@ from typing import Any
 from magicgui.widgets import Container
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
-from napari_sparse_deconv.widgets.common.forms import Fold, SettingsForm
+from napari_sparse_deconv.widgets.common.forms import Fold, SettingsForm, column
 from napari_sparse_deconv.widgets.inputs.image import ImageInput
 from napari_sparse_deconv.widgets.inputs.method import MethodInput
 from napari_sparse_deconv.widgets.inputs.own_values import OwnValues
@@ -17,7 +17,10 @@ class RunSettings(Container):
     def __init__(self, source: ImageInput, method: MethodInput) -> None:
         self._source, self._method = source, method
         self.overrides = SettingsForm(ChannelRecipe)
-        self.fold = Fold("Method and camera", method.details, self.overrides)
+        self.corrections = column()  # for options that the recipe's own form cannot show
+        self.fold = Fold(
+            "Method, camera and corrections", method.details, self.overrides, self.corrections
+        )
         super().__init__(widgets=[self.fold], labels=False)
         self.margins = (0, 0, 0, 0)
         self._own = OwnValues(source, self.overrides, "overrides", self._explain)
@@ -55,7 +58,7 @@ class RunSettings(Container):
         self.changed.emit(self)
 
     def _explain(self) -> None:
-        words = self._method.form.changes() + self.overrides.changes()
+        words = self._method.form.changes(but=("sharpness", "prior")) + self.overrides.changes()
         loaded, shown = self._source.notes.get("recipe", ((), {}))
         if len(loaded) > 1:
             words.append("each channel has its own values from the recipe; the first's are shown")

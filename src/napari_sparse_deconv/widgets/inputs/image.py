@@ -10,7 +10,6 @@ from typing import Any
 import napari
 from magicgui.widgets import ComboBox, LineEdit, PushButton
 from napari.layers import Image as ImageLayer
-from qtpy.QtWidgets import QFileDialog
 
 from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.errors import InputError
@@ -22,6 +21,7 @@ from napari_sparse_deconv.image.image import (
     spacing_conflict,
 )
 from napari_sparse_deconv.io.read import read_image, scene_names, stem_of
+from napari_sparse_deconv.pipeline.camera import warn_if_processed
 from napari_sparse_deconv.widgets.common.channels import (
     can_be_mended,
     channel_layers,
@@ -29,12 +29,12 @@ from napari_sparse_deconv.widgets.common.channels import (
     mended,
     source_of,
 )
+from napari_sparse_deconv.widgets.common.doubt_list import DoubtList
 from napari_sparse_deconv.widgets.common.forms import (
-    DOUBT_COLOUR,
-    DoubtList,
+    Changes,
     Field,
     Fold,
-    Sentence,
+    ask_to_open,
     button,
     column,
     listen,
@@ -42,21 +42,23 @@ from napari_sparse_deconv.widgets.common.forms import (
     row,
 )
 from napari_sparse_deconv.widgets.common.layers import (
-    image_of,
     is_aid,
     layer_data,
+    leave_room_in_contrast,
+    look_at,
     noted,
-    slide_into_view,
+    recipe_of,
 )
 from napari_sparse_deconv.widgets.inputs.layer_choice import LayerChoice, follow_layer_list
 from napari_sparse_deconv.widgets.inputs.shared import SharedInput
+from napari_sparse_deconv.widgets.inputs.typed_scale import own_image, rescale
 
 _LAYER_EVENTS = ("data", "scale", "units", "axis_labels")
 _notes: "weakref.WeakKeyDictionary[ImageLayer, dict[str, Any]]" = weakref.WeakKeyDictionary()
 
 
 class ImageInput(SharedInput):
-    """An image layer with an Open button. `details` has its axes and voxel size, for a fold.
+    """An image layer with an Open button, and its voxel size. `details` has its axes, for a fold.
 
     `changed` tells of all three. It follows the layer that is selected, and inputs with the
     default title follow each other. What is typed for an image is kept in its `notes`, which the
@@ -73,11 +75,12 @@ class ImageInput(SharedInput):
             "scene", "Scene", self.scene, "Open another of the file's scenes."
         )
         self.doubts = DoubtList()
-        self._conflict = Sentence(colour=DOUBT_COLOUR)
+        self.changes = Changes()
         self.axes = LineEdit(name="axes")
         self.sides = {axis: LineEdit(name=f"spacing_{axis.lower()}") for axis in SPATIAL_AXES}
         for axis, editor in self.sides.items():
             editor.native.setPlaceholderText(axis.lower())
+            editor.native.editingFinished.connect(self._apply_typed)
         self.folder_button = button(
             "Open a folder…",
             "Open an OME-Zarr, or a folder with one file for each plane.",
@@ -88,13 +91,13 @@ class ImageInput(SharedInput):
             "napari opened this file without them. Run does this too.",
             self.mend,
         )
+        self.voxel = Field(
+            "spacing",
+            "Voxel z, y, x (µm)",
+            row(*self.sides.values()),
+            "The step between planes, and the pixel's height and width in the specimen.",
+        )
         self.details = column(
-            Field(
-                "spacing",
-                "Voxel z, y, x (µm)",
-                row(*self.sides.values()),
-                "The step between planes, and the pixel's height and width in the specimen.",
-            ),
             Field(
                 "axes",
                 "Axes",
@@ -104,11 +107,13 @@ class ImageInput(SharedInput):
             ),
             self.folder_button,
         )
-        parts = [self.field, self._scene_field, self.mend_button, self.doubts, self._conflict]
+        parts = [self.field, self._scene_field, self.mend_button, self.doubts]
         super().__init__(widgets=parts, labels=False)
+        for part in (self.voxel, self.changes):  # their changes are told once they are noted
+            self.native.layout().addWidget(part.native)
+        self.native.layout().setSpacing(4)
         self.notes: dict[str, Any] = {}
         self.has_moved_on = False  # whether this is the image that `move_on_from` led to
-        self._fold: Fold | None = None
         self.margins = (0, 0, 0, 0)
         self._viewer = viewer
         self.found: Image | None = None
@@ -121,7 +126,9 @@ class ImageInput(SharedInput):
         self.open_button.changed.connect(self._ask_for_file)
         self.scene.native.activated.connect(self._open_scene)
         self.choice.changed.connect(self._follow_choice, priority=1)
+        self.choice.native.activated.connect(self._show_chosen)
         self.details.changed.connect(self._keep_typed)
+        self.voxel.changed.connect(self._keep_typed)
         if (active := viewer.layers.selection.active) in self.choice.choices:
             self.choice.value = active
         self._follow_choice()
@@ -152,9 +159,7 @@ class ImageInput(SharedInput):
 
     def image(self, layer: ImageLayer | None = None) -> Image:
         """The chosen layer, or one of `layers`, with the axes and voxel size in the form."""
-        image = as_image(
-            image_of(self.layer if layer is None else layer), axes=self.axes.value.strip()
-        )
+        image = self._with_typed_axes(self.layer if layer is None else layer)
         return as_image(image, [self._typed_side(axis) for axis in SPATIAL_AXES])
 
     def whole(self) -> Image:
@@ -167,15 +172,22 @@ class ImageInput(SharedInput):
         return joined(images, noted(self.layer, "group_axes"))
 
     def fold(self) -> Fold:
-        """`details` in a section that shows, while folded, what was typed over the file's own."""
-        self._fold = Fold("Voxel size and axes", self.details)
-        self._show_conflict()
-        return self._fold
+        return Fold("Axes, or open a folder", self.details)
+
+    def missing_sides(self) -> list[str]:
+        """The axes along which the voxel's side is needed, and not known."""
+        sizes = dict(
+            zip(self.axes.value.upper(), self.found.shape if self.found else (), strict=False)
+        )
+        return [a for a in SPATIAL_AXES if sizes.get(a, 1) > 1 and not self.sides[a].value.strip()]
 
     def mend(self) -> None:
-        """Give a layer that napari's own reader opened its scale, and a layer for each channel."""
+        """Give a layer that napari's own reader opened its scale, and a layer for each channel.
+
+        A voxel size that was typed is given to the layers of any image.
+        """
         with suppress(InputError):  # the form's fault is reported by whoever needs the image
-            if can_be_mended(layer := self.layer, image := self.image()):
+            if can_be_mended(layer := self.layer, image := self._with_typed_axes(layer)):
                 notes = self.notes
 
                 def inherit(event: Any) -> None:  # before any dock looks at the new layer
@@ -191,6 +203,10 @@ class ImageInput(SharedInput):
                 with self.changing():
                     self.choice.value = layers[0]
                     self._describe()
+                for each in layers:
+                    leave_room_in_contrast(each)
+            if rescale(self.layers, self.notes, self.image().axes, self.typed_spacing):
+                look_at(self._viewer, self.layers)
 
     def open(self, path: Path, scene: int = 0) -> None:
         """Add a layer for each channel. If the file has several scenes, they are offered."""
@@ -205,11 +221,11 @@ class ImageInput(SharedInput):
         name, has_scenes = stem_of(path), len(names) > 1
         name = f"{name} {names[scene]}" if has_scenes else name
         layers = layer_data(image, name, path.absolute(), scene if has_scenes else None)
-        for layer in self._viewer.layers:  # or another file would show through, or be added on
-            if (isinstance(layer, ImageLayer) or is_aid(layer)) and not noted(layer, "follows"):
-                layer.visible = False
+        self._hide_all_but([])
         added = [self._viewer.add_image(data, **settings) for data, settings, _ in layers]
-        slide_into_view(self._viewer, added[0])
+        for layer in added:
+            leave_room_in_contrast(layer)
+        look_at(self._viewer, added)
         self._viewer.layers.selection.active = added[0]
         self._opened = (path, added) if has_scenes else None
         self.choice.value = added[0]
@@ -234,6 +250,31 @@ class ImageInput(SharedInput):
             self.choice.value = other.choice.value
             self._follow_choice()
             self._describe()
+
+    def _with_typed_axes(self, layer: ImageLayer) -> Image:
+        return as_image(own_image(layer, self.notes), axes=self.axes.value.strip())
+
+    def _apply_typed(self) -> None:
+        if self.notes.get("image", {}).keys() & self.sides.keys() or "rescaled" in self.notes:
+            self.mend()
+
+    def _hide_all_but(self, kept: Sequence[ImageLayer]) -> None:
+        """Or another file would show through, or be added on."""
+        for layer in self._viewer.layers:
+            is_kept = layer in kept or source_of(layer) in kept or noted(layer, "follows")
+            if (isinstance(layer, ImageLayer) or is_aid(layer)) and not is_kept:
+                layer.visible = False
+
+    def _show_chosen(self) -> None:
+        """An image that is picked from the list comes into view, with its latest result."""
+        layers, everything = self.layers, list(self._viewer.layers)
+        if any(each.visible for each in everything if each in layers or source_of(each) in layers):
+            return
+        self._hide_all_but(layers)
+        for layer in layers:
+            results = [each for each in everything if source_of(each) is layer and recipe_of(each)]
+            [layer, *(each for each in results if not is_aid(each))][-1].visible = True
+        look_at(self._viewer, layers)
 
     def _follow_selection(self) -> None:
         """A result stands for the image that it was made from."""
@@ -274,12 +315,12 @@ class ImageInput(SharedInput):
         return {**dict.fromkeys(SPATIAL_AXES, ""), **sides, "axes": self.found.axes}
 
     def _ask_for_file(self) -> None:
-        if path := QFileDialog.getOpenFileName(self.native, "Open an image")[0]:
-            self.open(Path(path))
+        if path := ask_to_open(self, "Open an image"):
+            self.open(path)
 
     def _ask_for_folder(self) -> None:
-        if path := QFileDialog.getExistingDirectory(self.native, "Open a folder"):
-            self.open(Path(path))
+        if path := ask_to_open(self, "Open a folder", folder=True):
+            self.open(path)
 
     def _follow_choice(self) -> None:
         if self.choice.value is self._described:
@@ -309,40 +350,45 @@ class ImageInput(SharedInput):
     def _describe(self) -> None:
         layer, self.found = self._described, None
         try:
-            self.found = None if layer is None else image_of(layer)
+            self.found = None if layer is None else own_image(layer, self.notes)
         except InputError as error:
             self.field.fault.say(str(error))
-        self.doubts.say("")
         self.doubts.names = (layer and noted(layer, "group_names")) or ()
-        for doubt in self.found.doubts if self.found else ():
-            self.doubts.add(doubt)
+        with capture_warnings() as doubts:
+            if self.found is not None:
+                warn_if_processed(self.found)
+        self.doubts.set([*doubts, *(self.found.doubts if self.found else ())])
         texts = self._stated() | self.notes.get("image", {})
         has_scenes = self._opened is not None and layer in self._opened[1]
         self._scene_field.native.setHidden(not has_scenes)
         self.mend_button.native.setHidden(not (self.found and can_be_mended(layer, self.found)))
-        with self.details.changed.blocked():
+        with self.details.changed.blocked(), self.voxel.changed.blocked():
             for name, text in texts.items():
                 if self._editors[name].value != text:  # or the cursor would jump
                     self._editors[name].value = text
-        self._show_conflict()
+        self._show_changes()
 
     def _keep_typed(self) -> None:
         if self._described is not None:
             texts = {name: editor.value for name, editor in self._editors.items()}
             self.notes["image"] = dict(texts.items() - self._stated().items())
-        self._show_conflict()
+        self._show_changes()
         self.changed.emit(self)
 
     def _forget_typed(self) -> None:
         self.notes.pop("image", None)
         with self.changing():
             self._describe()
+        self._apply_typed()
 
-    def _show_conflict(self) -> None:
-        if self._fold is not None:
-            typed = sorted(self.notes.get("image", {}).items(), reverse=True)
-            words = ", ".join(f"{name.lower()} {text}" for name, text in typed if text)
-            self._fold.changes.say(words, self._forget_typed)
+    def _show_changes(self) -> None:
+        """What was typed is bold, and is named where it replaces a value of the file's."""
+        typed, stated = self.notes.get("image", {}), self._stated()
+        for axis, editor in self.sides.items():
+            editor.native.setStyleSheet("font-weight: bold" if axis in typed else "")
+        words = f"Axes: {typed['axes']}. " if typed.get("axes") else ""
         with suppress(InputError):  # half typed
-            stated = {} if self.found is None else self.found.spacing
-            self._conflict.say(spacing_conflict(stated, self.typed_spacing))
+            words += spacing_conflict(self.found.spacing if self.found else {}, self.typed_spacing)
+        if not words and any(stated[name] and text for name, text in typed.items()):
+            words = "The voxel size was entered for this image."
+        self.changes.say(words.strip(), self._forget_typed)

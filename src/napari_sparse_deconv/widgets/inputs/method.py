@@ -14,7 +14,7 @@ _NOTCHES = 10  # of the slider, for each unit of sharpness
 
 
 class MethodInput(Container):
-    """A method, with a line on when to use it. `details` has its settings, for a fold."""
+    """A method with its prior and its slider. `details` has all its settings, for a fold."""
 
     def __init__(self) -> None:
         self.choice = ComboBox(choices=_choices(), name="method")
@@ -27,16 +27,20 @@ class MethodInput(Container):
         self._slider_row = row(Label(value="Smoother"), self.sharpness, Label(value="Sharper"))
         self._slider_row.tooltip = self.sharpness.tooltip = (
             "The middle is what the data supports best. Sharper shows finer detail and more "
-            "noise. Turn on Preview, below, to watch as you drag."
+            "noise. With Preview, or after a run, the image follows as you drag."
         )
         self.advice = Sentence()
         self.forms = {name: SettingsForm(method) for name, method in METHODS.items()}
-        self.details = column(*self.forms.values())
+        self.details = column(self.advice, *self.forms.values())
+        self.prior = ComboBox(choices=self._priors, name="shown_prior")
+        self._prior_field = Field("prior", "Prior", self.prior, "What is assumed of the specimen.")
         field = Field("method", "Method", self.choice, "How the image is restored.")
-        super().__init__(widgets=[field, self._slider_row, self.advice], labels=False)
+        super().__init__(widgets=[field, self._prior_field, self._slider_row], labels=False)
+        self.native.layout().setSpacing(4)
         self.margins = (0, 0, 0, 0)
         self.choice.changed.connect(self._show_form, priority=1)
         self.sharpness.changed.connect(self._type_sharpness, priority=1)
+        self.prior.changed.connect(self._type_prior, priority=1)
         self.details.changed.connect(self._follow_details)
         self._show_form()
 
@@ -53,19 +57,34 @@ class MethodInput(Container):
 
     def _show_form(self) -> None:
         self.advice.say((METHODS[self.choice.value].__doc__ or "").partition("\n")[0])
-        self._slider_row.native.setHidden("sharpness" not in self.form.fields)
+        self.choice.tooltip = self.advice.value
+        self._prior_field.native.setHidden("prior" not in self.form.fields)
         for name, form in self.forms.items():
             form.native.setHidden(name != self.choice.value)
-        self._move_slider()
+        self._mirror_form()
 
     def _type_sharpness(self) -> None:
         self.form.fill({"sharpness": self.sharpness.value / _NOTCHES})
 
     def _follow_details(self) -> None:
-        self._move_slider()
+        self._mirror_form()
         self.changed.emit(self)
 
-    def _move_slider(self) -> None:
+    def _type_prior(self) -> None:
+        self.form.fill({"prior": self.prior.value})
+
+    def _priors(self, _: object) -> list[tuple[str, str]]:
+        field = self.form.fields.get("prior")
+        names = field.editor.choices if field else ()
+        return [(name.replace("-", " ").capitalize(), name) for name in names]
+
+    def _mirror_form(self) -> None:
+        prior = self.form.typed().get("prior")
+        self._slider_row.native.setHidden("sharpness" not in self.form.fields or prior == "none")
+        with self.prior.changed.blocked():
+            self.prior.reset_choices()
+            if prior is not None:
+                self.prior.value = prior
         with suppress(InputError), self.sharpness.changed.blocked():
             self.sharpness.value = round(getattr(self.method(), "sharpness", 0) * _NOTCHES)
 

@@ -44,7 +44,7 @@ _TITLES = {
     "excitation_nm": "The excitation wavelength",
     "pinhole_au": "The pinhole",
 }
-_NAME_WIDTH, _NUMBER_WIDTH = 74, 46
+_NAME_WIDTH, _WIDEST_NAME, _TICK_WIDTH, _NUMBER_WIDTH = 74, 124, 24, 40
 _ASSUMED, _TYPED = "font-style: italic", "font-weight: bold"
 _GREY = "; color: #a0a5ad"  # Qt greys an empty field's hint by itself
 _HEADING = "font-size: 8pt; padding: 0"
@@ -83,7 +83,7 @@ class OpticsTable(Container):
         self.editors: dict[Key, Widget] = {
             (None, "na"): LineEdit(),
             (None, "immersion_index"): Medium(_IMMERSIONS, "needed"),
-            (None, "sample_index"): Medium(_MEDIA, "fitted"),
+            (None, "sample_index"): Medium(_MEDIA, ""),
         }
         self.editors[None, "na"].native.setPlaceholderText("needed")
         tips = {
@@ -91,7 +91,7 @@ class OpticsTable(Container):
             "immersion_index": ("Immersion", "Choose it, or type its refractive index."),
             "sample_index": (
                 "Mounting medium",
-                "Choose it, or type its refractive index. Left out, it is fitted to the specimen.",
+                "Choose it, or type its refractive index. Left out, it is fitted to a stack.",
             ),
         }
         self.fields = {
@@ -125,9 +125,14 @@ class OpticsTable(Container):
             self._add_row(len(self._rows))
         for number, line in enumerate(self._rows):
             line.native.setHidden(number >= len(names))
+        metrics = self.fields["na"].editor.native.fontMetrics()
+        longest = _TICK_WIDTH + 4 + max(map(metrics.horizontalAdvance, names))
+        self.heading.native.setFixedWidth(width := min(max(longest, _NAME_WIDTH), _WIDEST_NAME))
         for number, name in enumerate(names):
             tick = self.editors[number, "restore"].native
-            short = tick.fontMetrics().elidedText(name, Qt.TextElideMode.ElideRight, 52)
+            tick.setFixedWidth(width)
+            room = width - _TICK_WIDTH
+            short = tick.fontMetrics().elidedText(name, Qt.TextElideMode.ElideMiddle, room)
             tick.setText(short.replace("&", "&&"))
             tick.setAccessibleName(f"Restore {name}")
             tick.setToolTip(f"Channel {number}, {name}. Unticked, it is passed on unchanged.")
@@ -179,6 +184,19 @@ class OpticsTable(Container):
     def title_of(self, name: str, number: int) -> str:
         is_own = name in _COLUMNS and len(self.names) > 1
         return _TITLES.get(name, name) + (f" of {self.names[number]}" if is_own else "")
+
+    def missing(self) -> list[str]:
+        """In words, the values that every optical model needs and that are blank."""
+        names = {"na": "the numerical aperture", "immersion_index": "the immersion"}
+        words = [text for name, text in names.items() if not self.editors[None, name].value.strip()]
+        blank = [
+            name
+            for number, name in enumerate(self.names)
+            if self.editors[number, "restore"].value
+            and not self.editors[number, "wavelength_nm"].value.strip()
+        ]
+        whose = f" of {' and '.join(blank)}" if len(self.names) > 1 else ""
+        return words + [f"the emission wavelength{whose}"] * bool(blank)
 
     def restyle(self, typed: Texts, *, is_needed: bool, has_kinds: bool) -> None:
         """Mark where each value came from, and hide what the PSF has no use for."""

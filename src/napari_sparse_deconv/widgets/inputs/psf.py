@@ -54,6 +54,7 @@ _TOOLTIP = (
     "The point spread function: how your microscope blurs a single point. From the optics, it is "
     "fitted to your specimen. One measured from beads can be loaded from a file."
 )
+_UNFITTED = {"depth_um": "0"}
 
 
 class PsfInput(SharedInput):
@@ -78,8 +79,7 @@ class PsfInput(SharedInput):
             name: Field(name, setting.title, LineEdit(), setting.description)
             for name, setting in EXTRAS.items()
         }
-        for name, field in self.extras.items():
-            field.editor.native.setPlaceholderText(text_of(EXTRAS[name].default) or "fitted")
+        self._may_fit = True
         self.changes = Changes()
         self.offer_button = button("", "Enter the same values for this image.", self._take_offer)
         self.offer_button.native.setMinimumWidth(1)
@@ -87,6 +87,7 @@ class PsfInput(SharedInput):
         parts += [*self.extras.values(), self.changes, self.offer_button]
         super().__init__(widgets=parts, labels=False)
         self.margins = (0, 0, 0, 0)
+        self.native.layout().setSpacing(4)
         self._notes, self._name, self._own = source.notes, "", Optics()
         self._channels: Sequence[int] = (0,)  # each row's number in its file
         self._offered: tuple[str, Texts] = ("", {})
@@ -149,6 +150,19 @@ class PsfInput(SharedInput):
     def offer(self, model: PsfModel) -> None:
         """Offer the PSF of an earlier launch."""
         self._offered = "last time", texts_of([model])
+        self._explain()
+
+    def missing(self) -> list[str]:
+        """In words, everything that has yet to be entered for the chosen image."""
+        if self._source.found is None or self.kind.value not in (*OPTICAL, Gaussian.title):
+            return []
+        sides = ", ".join(self._source.missing_sides()).lower()
+        words = [f"the voxel size ({sides})"] * bool(sides)
+        return words + (self.table.missing() if self.kind.value in OPTICAL else [])
+
+    def allow_fitting(self, may_fit: bool) -> None:
+        """Whether a run may fit what is left blank, which the blank fields then say."""
+        self._may_fit = may_fit
         self._explain()
 
     def reset(self) -> None:
@@ -318,6 +332,11 @@ class PsfInput(SharedInput):
         first, *textbook = OPTICAL
         return [first, *GIVEN, *textbook, *([HANDED_OVER] if self._handed_over else [])]
 
+    def _overrides(self, typed: Texts) -> bool:
+        """Whether anything replaces a value of the file's, and does not just fill a blank."""
+        stated = self._stated()
+        return any(stated.get(key) != "" for key in typed)
+
     def _explain(self) -> None:
         kind, typed, count = self.kind.value, self._typed(), len(self._channels)
         self.table.restyle(typed, is_needed=kind in OPTICAL, has_kinds=kind == FROM_OPTICS)
@@ -330,14 +349,22 @@ class PsfInput(SharedInput):
         kinds = (self.table.editors[number, "modality"].value for number in range(count))
         models: list[Any] = [KINDS.get(each, model_for(Optics())) for each in kinds]
         models = models if kind == FROM_OPTICS else [OPTICAL.get(kind) or Gaussian]
+        is_stack = self._source.found is None or self._source.found.volume_shape[0] > 1
+        is_fitted = self._may_fit and is_stack and kind == FROM_OPTICS
         for name, field in self.extras.items():
             field.native.setHidden(not any(name in model.model_fields for model in models))
+            blank = "fitted" if is_fitted else _UNFITTED.get(name, "usual")
+            field.editor.native.setPlaceholderText(text_of(EXTRAS[name].default) or blank)
+        medium = self.table.editors[None, "sample_index"].box.lineEdit()
+        medium.setPlaceholderText("fitted" if is_fitted else "as the immersion")
         if kind == HANDED_OVER:
             psfs = (psf for psf in self._handed_over if psf is not None)
             titles = dict.fromkeys(map(_origin_in_words, psfs))
-            self.changes.say(f"Pinned: {'; '.join(titles)}.", self.reset)
+            self.changes.say(f"Used as it is: {'; '.join(titles)}.", self.reset)
         else:
-            self.changes.say("Entered for this image only." if typed else "", self.reset)
+            self.changes.say(
+                "Entered for this image only." if self._overrides(typed) else "", self.reset
+            )
         name, offered = self._offered
         self.offer_button.text = f"Use the same as {name}"[:48].replace("&", "&&")
         self.offer_button.native.setHidden(bool(typed) or not offered)

@@ -15,12 +15,16 @@ from napari_sparse_deconv.psf.gaussian import Gaussian
 from napari_sparse_deconv.psf.optical.born_wolf import BornWolf
 from napari_sparse_deconv.psf.optical.gibson_lanni import GibsonLanni
 from napari_sparse_deconv.widgets.common.channels import channel_layers
-from napari_sparse_deconv.widgets.common.forms import Field, Sentence, SettingsForm
+from napari_sparse_deconv.widgets.common.forms import Field, Sentence, SettingsForm, ask_to_open
 from napari_sparse_deconv.widgets.common.layers import image_of
 from napari_sparse_deconv.widgets.inputs.layer_choice import LayerChoice
 
 FROM_OPTICS, GAUSSIAN_LIKE = "From the optics", "Gaussian from the optics"
-FROM_LAYER, FROM_FILE, HANDED_OVER = "Measured, from a layer", "From a file", "Calibrated or pinned"
+FROM_LAYER, FROM_FILE, HANDED_OVER = (
+    "Measured, from a layer",
+    "From a file",
+    "From beads, or an earlier result",
+)
 # The choices that need the optics, and each one's model. None leaves it to the kind of microscope.
 OPTICAL: dict[str, Any] = {
     FROM_OPTICS: None,
@@ -39,6 +43,8 @@ class GivenPsf(Container):
         self.layer = LayerChoice(viewer, ImageLayer, name="psf_layer")
         self.file = FileEdit(name="psf_file")
         self.file.choose_btn.text, self.file.choose_btn.max_width = "Open…", 64
+        self.file.choose_btn.changed.disconnect()  # its dialog would not start beside the data
+        self.file.choose_btn.changed.connect(self._ask_for_file)
         self.gaussian, self.heading = SettingsForm(Gaussian), Sentence()
         self._pages: dict[str, Widget] = {
             FROM_FILE: Field("psf_file", "PSF file", self.file, "A PSF file or a bead's picture."),
@@ -58,6 +64,10 @@ class GivenPsf(Container):
         self.heading.say(heading)
         for title, page in self._pages.items():
             page.native.setHidden(title != kind)
+
+    def _ask_for_file(self) -> None:
+        if path := ask_to_open(self, "Open a PSF"):
+            self.file.value = path
 
     def build(self, kind: str) -> list[Any]:
         """One PSF, or one for each channel."""

@@ -19,8 +19,8 @@ from napari_sparse_deconv.widgets.common.forms import (
     row,
 )
 from napari_sparse_deconv.widgets.common.overlay import placement
+from napari_sparse_deconv.widgets.inputs.drawing import Drawing
 from napari_sparse_deconv.widgets.inputs.layer_choice import LayerChoice
-from napari_sparse_deconv.widgets.uncertainty.drawing import Drawing
 
 INK = "deepskyblue"  # in none of the maps
 _LINE_WIDTH = 1 / 300  # of the image

@@ -27,9 +27,9 @@ from napari_sparse_deconv.widgets.common.forms import (
 from napari_sparse_deconv.widgets.common.worker import Outcome, Task
 from napari_sparse_deconv.widgets.deconvolve.in_words import SettingsInWords
 from napari_sparse_deconv.widgets.deconvolve.target import Target
+from napari_sparse_deconv.widgets.inputs.drawing import Drawing
 from napari_sparse_deconv.widgets.inputs.image import ImageInput
 from napari_sparse_deconv.widgets.uncertainty.answers import Finding, ProfilePanel
-from napari_sparse_deconv.widgets.uncertainty.drawing import Drawing
 from napari_sparse_deconv.widgets.uncertainty.maps import CHANCE, Maps, recipe_behind
 from napari_sparse_deconv.widgets.uncertainty.totals import TotalsPanel
 

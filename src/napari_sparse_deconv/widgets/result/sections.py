@@ -17,7 +17,7 @@ from napari_sparse_deconv.plots.style import Theme, apply_theme
 from napari_sparse_deconv.widgets.common.dock import Dock
 from napari_sparse_deconv.widgets.common.layers import as_sliceable
 from napari_sparse_deconv.widgets.common.worker import Outcome
-from napari_sparse_deconv.widgets.deconvolve.finished import Finished
+from napari_sparse_deconv.widgets.result.finished import Finished
 
 _HINT = "Click or drag in any view to move the point. The magnifier zooms all views together."
 

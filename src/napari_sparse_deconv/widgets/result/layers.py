@@ -1,7 +1,7 @@
 """The layers that a run fills: one for each of its source's."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import napari
 import numpy as np
@@ -19,9 +19,12 @@ from napari_sparse_deconv.widgets.deconvolve.target import Target
 
 
 class ResultLayers:
-    """A channel's layer appears when the run reaches it."""
+    """A channel's layer appears when the run reaches it. `is_chosen` is asked of their image."""
 
-    def __init__(self, viewer: napari.Viewer, target: Target) -> None:
+    def __init__(
+        self, viewer: napari.Viewer, target: Target, is_chosen: Callable[[], bool]
+    ) -> None:
+        self.is_chosen = is_chosen
         self._viewer, self._target, self._overlays = viewer, target, target.overlays
         self._stems = [stem_for_results(layer) for layer in target.layers]
         self.live = [
@@ -78,11 +81,14 @@ class ResultLayers:
 
     def _show(self, number: int, data: object, limits: Limits | None) -> None:
         live, source = self.live[number], self._target.layers[number]
-        is_new = live.layer is None
+        is_new, selected = live.layer is None, set(self._viewer.layers.selection)
         live.show(self._overlays[number].arrange(data), limits)
         if not is_new or live.layer is None:
             return
         note_source(live.layer, source)
+        if not self.is_chosen():  # the user has turned to another image, which must stay in view
+            live.layer.visible, self._viewer.layers.selection = False, selected
+            return
         live.slide_into_view()
         if live.layer.blending == "additive":  # or raw and restored would be summed on screen
             live.layer.visible = True
@@ -94,5 +100,9 @@ class ResultLayers:
 
 def _made_by(entries: Sequence[ChannelRecipe], was_stopped: bool) -> str:
     methods = dict.fromkeys(entry.method.name for entry in entries if entry.restore)
-    words = [*methods, *(["stopped"] if was_stopped else [])]
+    moves = (dict(entry.method).get("sharpness") for entry in entries if entry.restore)
+    tuned = dict.fromkeys(
+        f"{'sharper' if by > 0 else 'smoother'} {abs(by):g}" for by in moves if by
+    )
+    words = [*methods, *tuned, *(["stopped"] if was_stopped else [])]
     return f"restored ({', '.join(words)})" if methods else "unchanged"

@@ -1,12 +1,13 @@
 """A run that has ended or was stopped."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from napari.layers import Image as ImageLayer
 
 from napari_sparse_deconv.estimators.recipe import Recipe
+from napari_sparse_deconv.estimators.stopping import Record
 from napari_sparse_deconv.image.doubts import Doubt, record_warnings
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.live.watch import WatchedRun
@@ -16,9 +17,13 @@ from napari_sparse_deconv.widgets.common.layers import as_sliceable
 from napari_sparse_deconv.widgets.deconvolve.target import Target
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Finished:
-    """`layers` show it, by the number of the target's layer that each was made from."""
+    """Everything that the dock says of a result, so that it can be said again.
+
+    `layers` show it, by the number of the target's layer that each was made from. `names` are the
+    channels'.
+    """
 
     target: Target
     run: WatchedRun
@@ -27,6 +32,9 @@ class Finished:
     was_stopped: bool
     layers: Mapping[int, ImageLayer]
     doubts: tuple[Doubt, ...]
+    names: Sequence[str]
+    history: Sequence[Record]
+    status: str
 
     @property
     def layer(self) -> ImageLayer:
@@ -39,12 +47,12 @@ class Finished:
         sources = enumerate(self.target.layers)
         return in_colours_of(image, [self.layers.get(n, source) for n, source in sources])
 
-    def checked(self) -> "Finished":
-        """A stopped run, with the doubts of the check that it did not come to."""
+    def check(self) -> None:
+        """Add the doubts of the check that a stopped run did not come to."""
         doubts = list(self.doubts)
         with record_warnings(doubts):
             self.run.check_stopped()
-        return replace(self, doubts=tuple(doubts))
+        self.doubts = tuple(doubts)
 
     def background(self, number: int) -> float:
         """What was taken off this layer."""

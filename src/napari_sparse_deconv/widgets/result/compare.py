@@ -21,7 +21,7 @@ from napari_sparse_deconv.widgets.common.layers import (
 )
 from napari_sparse_deconv.widgets.common.live_layer import LiveLayer
 from napari_sparse_deconv.widgets.common.overlay import Overlay
-from napari_sparse_deconv.widgets.deconvolve.finished import Finished
+from napari_sparse_deconv.widgets.result.finished import Finished
 
 OFF, WIPE, SIDE_BY_SIDE = "Off", "Wipe", "Side by side"
 _GAP = 0.03  # of the width

@@ -2,16 +2,17 @@
 
 import html
 from collections.abc import Callable, Generator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import CheckBox, Container
 from napari.utils.notifications import show_info
-from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication
 
 from napari_sparse_deconv.export.script import Call, call_for
 from napari_sparse_deconv.export.text import methods_paragraph
+from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.io.outputs import protect_inputs
 from napari_sparse_deconv.io.write import TITLES, write_image
@@ -35,15 +36,18 @@ from napari_sparse_deconv.widgets.common.layers import (
 )
 from napari_sparse_deconv.widgets.common.live_layer import LiveLayer
 from napari_sparse_deconv.widgets.common.worker import Outcome
-from napari_sparse_deconv.widgets.deconvolve.compare import ComparePanel
-from napari_sparse_deconv.widgets.deconvolve.finished import Finished
-from napari_sparse_deconv.widgets.deconvolve.sections import SectionsWindow
 from napari_sparse_deconv.widgets.deconvolve.target import Target
+from napari_sparse_deconv.widgets.result.compare import ComparePanel
+from napari_sparse_deconv.widgets.result.details import ResultDetails
+from napari_sparse_deconv.widgets.result.finished import Finished
+from napari_sparse_deconv.widgets.result.sections import SectionsWindow
 
 _RESIDUAL_RANGE = 4.0  # noise deviations
 
 
 class ResultPanel(Container):
+    """The main buttons. `more` has the rest, for a fold."""
+
     def __init__(self, dock: Dock, target: Callable[[], Target]) -> None:
         self.compare = ComparePanel(dock.viewer)
         self.residuals = CheckBox(name="residuals")
@@ -68,10 +72,9 @@ class ResultPanel(Container):
         )
         self.sections: SectionsWindow | None = None
         self.status, self.saved = Sentence(), Sentence()
+        self.heading, self.details = Sentence(), ResultDetails(dock.viewer)
+        self.buttons = row(self.save_button, self.sections_button)
         self._needing_result = column(
-            row(self.save_button, self.sections_button),
-            self.saved,
-            self.compare,
             Field(
                 "residuals",
                 "Show residuals",
@@ -88,25 +91,29 @@ class ResultPanel(Container):
             "Put the next run's earlier iterates on a slider, as many as fit in 512 MB.",
         )
         copying = row(self.python_button, self.command_button)
-        super().__init__(widgets=[self._needing_result, keep, copying, self.status], labels=False)
+        self.more = column(self._needing_result, keep, copying, self.status, self.details)
+        super().__init__(
+            widgets=[self.heading, self.buttons, self.saved, self.compare], labels=False
+        )
         self.margins = (0, 0, 0, 0)
+        self.native.layout().setSpacing(4)
         self._dock, self._target = dock, target
         self.runner = dock.side_runner(lambda _: None, self._show_outcome)
         self.finished: Finished | None = None
         self._maps: list[LiveLayer] = []
         self._iterates: LiveLayer | None = None
         self._then: Callable[[Any], object] = lambda _: None
-        self._soon = QTimer(self.native, singleShot=True)
-        self._soon.timeout.connect(self._drop_deleted)
         self.offer(None)
         self.residuals.changed.connect(self._show_residuals)
-        listen(dock.viewer.layers.events.removed, self._notice_removal)
         listen(dock.viewer.dims.events.point, self._name_iterate)
 
     def offer(self, finished: Finished | None) -> None:
         """Act on this result from now on, or on none."""
         self.residuals.value, self.finished = False, finished
-        self._needing_result.enabled = finished is not None
+        for part in (self.buttons, self.compare, self._needing_result):
+            part.enabled = finished is not None
+        self.heading.say(f"Result for {name_of(finished.target.layers)}" if finished else "")
+        self.details.show_result(finished)
         self.status.say("")
         self.saved.say("")
         iterates, self._iterates = self._iterates, None
@@ -120,8 +127,8 @@ class ResultPanel(Container):
             return
         self.sections_button.enabled = finished.target.whole.volume_shape[0] > 1
         self._show_iterates(finished)
-        if finished.was_stopped:
-            self._start(finished.checked, self._take_checked)
+        if finished.was_stopped and not finished.run.is_checked and not self.runner.is_running:
+            self._start(partial(_check, finished), self._take_checked)
 
     def save(self, path: Path, *, overwrite: bool = False) -> None:
         if (finished := self.finished) is None:
@@ -148,16 +155,16 @@ class ResultPanel(Container):
         self.sections.open_window()
 
     def _take_checked(self, checked: Finished) -> None:
-        if self.finished is not None and self.finished.run is checked.run:
-            self.finished = checked
-            for layer in checked.layers.values():
-                layer.metadata[METADATA_KEY]["doubts"] = checked.doubts
+        for layer in checked.layers.values():
+            layer.metadata[METADATA_KEY]["doubts"] = checked.doubts
+        for doubt in checked.doubts if checked is self.finished else ():
+            self._dock.show_doubt(doubt)
 
     def _ask_for_file(self) -> None:
         assert self.finished is not None
         origin = self.finished.target.origin
         name = name_of(self.finished.target.layers).replace("/", "_") + "_restored.ome.tif"
-        suggestion = (origin.path.parent if origin else Path.home()) / name
+        suggestion = origin.path.parent / name if origin else name
         if chosen := ask_to_save(self, str(suggestion), TITLES):
             self._dock.attempt(lambda: self.save(chosen[0], overwrite=chosen[1]), keep=True)
 
@@ -187,11 +194,13 @@ class ResultPanel(Container):
         def task() -> Generator[Any, None, None]:
             yield work()
 
-        self._then, self.enabled = then, False
+        self._then, self.enabled, self.more.enabled = then, False, False
         self.runner.start(task)
 
     def _show_outcome(self, outcome: Outcome) -> None:
-        self.enabled = True
+        self.enabled = self.more.enabled = True
+        for part in (self.buttons, self.compare, self._needing_result):
+            part.enabled = self.finished is not None
         if outcome.error is None:
             self._then(outcome.last)
         else:
@@ -234,12 +243,8 @@ class ResultPanel(Container):
             at = slider_position(self._dock.viewer, shown.layer) if shown.layer is not None else 0
             self.status.say(f"On the slider: iteration {self.finished.run.iterates.numbers[at]}")
 
-    def _notice_removal(self, event: Any) -> None:
-        if self.finished is not None and event.value in self.finished.layers.values():
-            # Not at once: napari is in the middle of changing its list of layers.
-            self._soon.start(0)
 
-    def _drop_deleted(self) -> None:
-        layers = self.finished.layers.values() if self.finished else ()
-        if layers and not any(layer in self._dock.viewer.layers for layer in layers):
-            self.offer(None)
+def _check(finished: Finished) -> Finished:
+    with capture_warnings():  # by the time they are found, another image may be on show
+        finished.check()
+    return finished

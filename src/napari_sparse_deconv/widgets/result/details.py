@@ -1,0 +1,42 @@
+"""How a result came about: the values in use, the exposure, and the run's convergence."""
+
+from collections.abc import Sequence
+
+import napari
+from magicgui.widgets import Container
+
+from napari_sparse_deconv.estimators.stopping import Record
+from napari_sparse_deconv.export.text import summarise
+from napari_sparse_deconv.plots.convergence import ConvergencePlot
+from napari_sparse_deconv.plots.psf import exposure_plot
+from napari_sparse_deconv.widgets.common.canvas import Plot
+from napari_sparse_deconv.widgets.common.forms import Sentence
+from napari_sparse_deconv.widgets.result.finished import Finished
+
+
+class ResultDetails(Container):
+    def __init__(self, viewer: napari.Viewer) -> None:
+        self.report, self.exposure, self.plot = Sentence(), Plot(viewer), Plot(viewer)
+        super().__init__(widgets=[self.report, self.exposure, self.plot], labels=False)
+        self.margins = (0, 0, 0, 0)
+
+    def show_result(self, finished: Finished | None) -> None:
+        self.plot.erase()
+        self.exposure.erase()
+        self.report.say("")
+        if finished is None:
+            return
+        self.report.say(summarise(finished.recipe, finished.target.whole.channel_names))
+        pairs = zip(finished.names, finished.recipe.channels, strict=True)
+        if exposures := {name: entry.exposures for name, entry in pairs if entry.exposures}:
+            self.exposure.draw(exposure_plot(exposures))
+        self.show_history(finished.history)
+
+    def show_history(self, history: Sequence[Record]) -> None:
+        if len(history) < 2:
+            return
+        if self.plot.canvas is None:
+            self._convergence = ConvergencePlot()
+            self.plot.draw(self._convergence.figure)
+        self._convergence.show(history)
+        self.plot.redraw()
