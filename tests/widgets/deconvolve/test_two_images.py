@@ -116,3 +116,7 @@ def test_all_that_is_missing_is_asked_for_and_a_typed_voxel_size_reaches_the_lay
 
     dock.source.sides["Z"].value = ""  # the layer's scale must not stand in for it unseen
     assert "Z" not in dock.source.image().spacing
+
+    nsd.write_image(tmp_path / "plane.tif", nsd.Image(both[0, 0, :, :11], "YX", SIDES))
+    dock.source.open(tmp_path / "plane.tif")
+    assert camera_of(viewer).center[-2:] == pytest.approx((1.15, 0.5))

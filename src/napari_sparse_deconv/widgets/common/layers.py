@@ -1,6 +1,5 @@
 """Between napari's layers and images."""
 
-import inspect
 import uuid
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -33,6 +32,7 @@ from napari_sparse_deconv.widgets.common.colours import channel_looks
 LayerData = tuple[Any, dict[str, Any], str]
 METADATA_KEY = "sparse_deconv"
 _PLANES_FOR_PEAKS = 16  # a result's brightest voxels lie in few planes
+_FILLED = 0.95  # of the canvas
 
 
 def describe(image: Image) -> dict[str, Any]:
@@ -211,10 +211,19 @@ def look_at(viewer: napari.Viewer, layers: Sequence[ImageLayer]) -> None:
         axis, extent = labels.index("z"), first.extent
         middle = extent.world[0, axis] + extent.step[axis] * (first.data.shape[axis] // 2)
         viewer.dims.set_point(axis - first.ndim, middle)
-    if "layers" in inspect.signature(viewer.fit_to_view).parameters:
-        viewer.fit_to_view(layers=list(layers))
-    else:  # older napari fits the view to all layers, also those that are hidden
+    # napari's own way to fit some layers fails beside a layer that has more axes.
+    axes = [axis - viewer.dims.ndim for axis in viewer.dims.displayed]
+    if len(axes) > 2 or min(axes) < -first.ndim:
         viewer.fit_to_view()
+        return
+    (low, high), camera = first.extent.world[:, axes], camera_of(viewer)
+    camera.center = (low + high) / 2
+    camera.zoom = _FILLED * min(canvas_size(viewer) / (high - low + first.extent.step[axes]))
+
+
+def canvas_size(viewer: napari.Viewer) -> Array:
+    """In screen pixels, down and across. Older napari keeps it to itself."""
+    return np.array(viewer.canvas.size if hasattr(viewer, "canvas") else viewer._canvas_size)
 
 
 def leave_room_in_contrast(layer: ImageLayer) -> None:

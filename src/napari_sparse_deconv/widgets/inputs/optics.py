@@ -44,7 +44,7 @@ _TITLES = {
     "excitation_nm": "The excitation wavelength",
     "pinhole_au": "The pinhole",
 }
-_NAME_WIDTH, _WIDEST_NAME, _TICK_WIDTH, _NUMBER_WIDTH = 74, 124, 24, 40
+_NAME_WIDTH, _WIDEST_NAME, _TICK_WIDTH, _NUMBER_WIDTH = 74, 116, 24, 46
 _ASSUMED, _TYPED = "font-style: italic", "font-weight: bold"
 _GREY = "; color: #a0a5ad"  # Qt greys an empty field's hint by itself
 _HEADING = "font-size: 8pt; padding: 0"
