@@ -14,6 +14,7 @@ from napari_sparse_deconv.calibration.fits.candidate import Candidate
 from napari_sparse_deconv.calibration.fits.cone import Cone
 from napari_sparse_deconv.calibration.results import Bead, Calibration, CurvePoint
 from napari_sparse_deconv.calibration.settings import CalibrationSettings
+from napari_sparse_deconv.calibration.shifts import MeasuredShift
 from napari_sparse_deconv.image.camera import Camera
 from napari_sparse_deconv.image.image import Array, Spacing
 from napari_sparse_deconv.psf.gaussian import Gaussian, paraxial_gaussian
@@ -35,6 +36,7 @@ class ChannelFit:
     curve: tuple[Candidate, ...]
     channel: int
     cone: Cone | None = None
+    shift: MeasuredShift | None = None
 
     @property
     def _field(self) -> BeadField:
@@ -69,7 +71,14 @@ class ChannelFit:
             bead_diameter_um=self.settings.bead_diameter_um,
             model=self.model,
         )
-        return self.final.psf.replace(calibration=origin)
+        shift = self.shift.shift if self.shift else None
+        return self.final.psf.replace(calibration=origin, chromatic_shift=shift)
+
+    @property
+    def fields(self) -> list[Spacing]:
+        """For each stack, from its first pixel to its last along y and x."""
+        shapes = (exposure.photons.shape[1:] for exposure in self._field.exposures)
+        return [tuple((np.subtract(shape, 1) * self.spacing[-2:]).tolist()) for shape in shapes]
 
     @property
     def beads(self) -> list[Bead]:

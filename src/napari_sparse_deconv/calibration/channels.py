@@ -1,7 +1,7 @@
 """Every channel in turn: the one path of Python, the command line and the dock."""
 
 from collections.abc import Generator, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,12 +10,15 @@ from napari_sparse_deconv.calibration.beads.preparing import Pick, as_bead
 from napari_sparse_deconv.calibration.channel_fit import ChannelFit
 from napari_sparse_deconv.calibration.results import Bead, ChannelCalibrations
 from napari_sparse_deconv.calibration.settings import CalibrationSettings
+from napari_sparse_deconv.calibration.shifts import bead_shift
 from napari_sparse_deconv.calibration.steps import calibration_steps
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.image.doubts import Doubt, doubts_to, warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
+
+_FEWEST_FOR_FIELD = 4  # beads, to show a magnification and a rotation
 
 
 @dataclass
@@ -74,7 +77,36 @@ def progress_of(
     missing = sorted(set(range(len(channels))) - {fit.channel for fit in done})
     for index, refusal in zip(missing, empty, strict=True):
         stand_in = _nearest(done, index).channel
-        warn(f"{refusal} The PSF of channel {stand_in} stands in for its own.", "no-beads")
+        warn(
+            f"{refusal} The PSF of channel {stand_in} stands in for its own, and so does that "
+            "channel's chromatic shift.",
+            "no-beads",
+        )
+    if len(done) > 1:
+        yield CalibrationReport("Measuring the chromatic shift", with_shifts(done), fraction=1.0)
+
+
+def with_shifts(fits: Sequence[ChannelFit]) -> tuple[ChannelFit, ...]:
+    """Each fit with how far its beads lie from those of the first."""
+    first, *others = fits
+    shifted = [first]
+    for fit in others:
+        shift = bead_shift(first.beads, fit.beads, first.fields, first.fwhm)
+        shifted.append(replace(fit, shift=shift))
+        name = f"Channel {fit.channel}: "
+        if shift is None:
+            warn(
+                f"{name}Its beads are not those of channel {first.channel}, so its chromatic shift "
+                "is not known. That takes beads which shine in every colour.",
+                "no-shift",
+            )
+        elif len(shift.places) < _FEWEST_FOR_FIELD:
+            warn(
+                f"{name}The chromatic shift rests on {len(shift.places)} beads, and may not hold "
+                "far from them. Use ten or more, all over the field.",
+                "few-shift-beads",
+            )
+    return tuple(shifted)
 
 
 def every_channel(fits: Sequence[ChannelFit], count: int) -> ChannelCalibrations:

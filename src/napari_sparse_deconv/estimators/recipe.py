@@ -11,9 +11,11 @@ from napari_sparse_deconv.image.errors import InputError, check_kind
 from napari_sparse_deconv.image.image import checked_spacing
 from napari_sparse_deconv.image.settings import Settings
 from napari_sparse_deconv.image.version import __version__
+from napari_sparse_deconv.psf.shift import Shift
 from napari_sparse_deconv.psf.table import AnyPsf, from_version_1
 
 Origin = Literal["given", "file", "estimated", "assumed"]
+_Length = Annotated[float, Field(ge=0, le=1e8)]
 
 # What version 1 did not have. Its recipes replay without any of it.
 _SWITCHED_OFF = {
@@ -31,6 +33,8 @@ class ChannelRecipe(Settings):
     `origins` says where each value of a finished run came from. A channel that is not to `restore`
     is passed on as it is. `paraxial` takes the textbook's PSF from the optics, as version 1 did.
     `even_exposure` allows for flicker and bleaching, and `exposures` reports them plane by plane.
+    `shift` and `drift_um` report what `align_channels` and `remove_drift` found. `unit_field_um` is
+    the size of the stack whose counts are the result's unit, so that other stacks compare with it.
     """
 
     psf: AnyPsf | None = None
@@ -65,6 +69,28 @@ class ChannelRecipe(Settings):
         description="For a single widefield plane: allow for light from just above and below it. "
         "Untick it for a specimen that is truly flat, as in TIRF.",
     )
+    align_channels: bool = Field(
+        default=False,
+        title="Align channels on the specimen",
+        description="Only for channels that stain the same structure. It moves different "
+        "structures onto each other too, and so can invent colocalisation. Beads are safer.",
+    )
+    remove_drift: bool = Field(
+        default=False,
+        title="Remove drift",
+        description="Move each time point back to where the first one lay.",
+    )
+    drift_channel: int | None = Field(
+        default=None,
+        ge=0,
+        le=1000,
+        title="Channel that shows the drift",
+        description="Counted from 0. Choose one whose structures stay still. Left out, it is the "
+        "first that is restored.",
+    )
+    shift: Shift | None = None
+    drift_um: tuple[tuple[float, float, float], ...] = ()
+    unit_field_um: tuple[_Length, _Length, _Length] | None = None
     restore: bool = True
     paraxial: bool = False
     origins: dict[str, Origin] = Field(default_factory=dict)
@@ -97,7 +123,7 @@ class Recipe(Settings):
     """
 
     format: Literal["napari-sparse-deconv recipe"] = "napari-sparse-deconv recipe"
-    version: Literal[1, 2] = 2
+    version: Literal[1, 2, 3] = 3
     software: str = __version__
     fingerprint: str = ""
     spacing: dict[str, float] = Field(default_factory=dict)

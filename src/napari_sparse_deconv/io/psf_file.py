@@ -23,7 +23,7 @@ from napari_sparse_deconv.psf.table import AnyPsf, from_version_1
 
 class PsfFile(Settings):
     format: Literal["napari-sparse-deconv psf"] = "napari-sparse-deconv psf"
-    version: Literal[1, 2] = 2
+    version: Literal[1, 2, 3] = 3
     software: str = __version__
     channels: tuple[AnyPsf, ...] = Field(min_length=1)
 

@@ -158,7 +158,8 @@ class Preview:
             part = Image(
                 self.image.volume(_with_context(self.image, region)[0]), "ZYX", self.image.spacing
             )
-            plan = replace(plan, model=ForwardModel.of(psf_for_channel(entry.psf, part), part))
+            model = ForwardModel.of(psf_for_channel(entry.psf, part), part)
+            plan = replace(plan, model=replace(model, unit=plan.model.unit))
         problem = self._pose(replace(plan, camera=camera), region)
         if (earlier := old.part_at(region)) is not None:
             problem = replace(problem, far_light=earlier.far_light)
@@ -213,7 +214,8 @@ class Preview:
         start: Any = None
         if (last := self._last) and last.solver and last.region == region and _converges(settings):
             is_same = last.solver[0].photons is problem.photons
-            start = last.solver[1].estimate if is_same else last.volume / np.float32(settings.gain)
+            scale = np.float32(settings.camera.gain * problem.model.unit)
+            start = last.solver[1].estimate if is_same else last.volume / scale
         return problem.started_from(start)
 
     def _iterates(self, problem: Problem, settings: ChannelRecipe, region: Index) -> PreviewSteps:

@@ -31,6 +31,8 @@ class ForwardModel:
         The relative exposure of each of this part's planes. None if it is even.
     kernels, planes
         Where the PSF changes with depth: the kernel at each of some planes, counted in this part.
+    unit
+        What a specimen is multiplied by in a result, since the kernel's sum follows the stack.
     """
 
     kernel: Array
@@ -40,6 +42,7 @@ class ForwardModel:
     gains: Array | None = None
     kernels: tuple[Array, ...] = ()
     planes: tuple[float, ...] = ()
+    unit: float = 1.0
 
     @classmethod
     def of(cls, psf: PsfModel, image: Image) -> "ForwardModel":

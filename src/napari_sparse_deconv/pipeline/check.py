@@ -55,7 +55,7 @@ def check(step: Step, *, was_cut_short: bool = False) -> Array:
             "psf-misfit",
         )
     else:
-        gain = step.settings.camera.gain
+        gain = step.settings.camera.gain * problem.model.unit
         _check_dark_regions(problem, step.volume, gain)
         _check_total(problem, step.volume, gain)
     return np.nan_to_num(residuals, copy=False)

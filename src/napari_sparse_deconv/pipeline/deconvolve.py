@@ -24,6 +24,9 @@ class Options(TypedDict, total=False):
     refine_psf: bool | None
     remove_haze: bool | None
     find_defects: bool | None
+    align_channels: bool | None
+    remove_drift: bool | None
+    drift_channel: int | None
     spacing: SpacingLike | None
     axes: str | None
     channel: int | None
@@ -59,6 +62,11 @@ def deconvolve(image: Any, psf: Any = None, **options: Unpack[Options]) -> Resul
         For a single widefield plane. False takes the specimen to be flat, as in TIRF.
     find_defects
         False keeps hot pixels and cosmic rays in the fit, and ignores a clipping black level.
+    align_channels
+        True moves each channel onto the first, by the specimen. Use it only where they stain the
+        same structure, since it can invent colocalisation. PSFs from beads align without it.
+    remove_drift, drift_channel
+        True moves each time point back to where the first lay, as one channel shows it.
     spacing
         (z,) y, x in micrometres, where the image does not say or is wrong.
     axes

@@ -20,6 +20,8 @@ from napari_sparse_deconv.psf.optical.born_wolf import BornWolf
 from napari_sparse_deconv.psf.optical.confocal import Confocal
 from napari_sparse_deconv.psf.units import check_units
 
+_REPORTS: dict[str, Any] = {"exposures": (), "shift": None, "drift_um": ()}  # measured in each run
+
 
 @dataclass(frozen=True)
 class Job:
@@ -69,15 +71,17 @@ def make_job(
     check_kind(
         scheduler, str | None, "scheduler", "Give its address, such as tcp://127.0.0.1:8786."
     )
-    whole = as_image(image, axes=axes)
+    whole = source = as_image(image, axes=axes)
     stated, typed = whole.spacing, {} if spacing is None else checked_spacing(spacing, whole.axes)
     whole = as_image(whole, {**recipe.spacing, **stated, **typed})
     origin: Origin = "file" if spacing is None and whole.spacing == stated else "given"
     image = whole if channel is None else whole.channel(channel)
     given = {name: value for name, value in settings.items() if value is not None}
+    if whole.spacing and not recipe.spacing and any(e.origins for e in recipe.channels):
+        given["unit_field_um"] = None  # the earlier run counted it in voxels
 
     def entry(index: int) -> ChannelRecipe:
-        chosen = recipe.for_channel(index, whole.channel_count).replace(**given, exposures=())
+        chosen = recipe.for_channel(index, whole.channel_count).replace(**given, **_REPORTS)
         origins = {"spacing": origin} if image.spacing else {}
         is_transmitted = whole.optics.of_channel(index).modality == "transmitted"
         if not chosen.restore or (is_transmitted and (psf is None or image.channel_count > 1)):
@@ -94,6 +98,15 @@ def make_job(
             origins["pinhole_au"] = "assumed"
         return chosen.replace(psf=model, origins=origins)
 
+    asked = [each.replace(**given) for each in recipe.channels]
+    if channel is not None and any(each.align_channels or each.remove_drift for each in asked):
+        options: dict[str, Any] = {
+            "spacing": spacing,
+            "recipe": recipe,
+            "memory": memory,
+            "scheduler": scheduler,
+        }
+        return make_job(source, psf, axes=axes, **options, **settings).only(channel)
     indices = range(whole.channel_count) if channel is None else [channel]
     planned = Recipe(spacing=dict(image.spacing), channels=tuple(map(entry, indices)))
     for chosen in planned.channels:

@@ -32,8 +32,8 @@ class Step:
         The run's one output array, with all finished parts and the current iterate. It costs no
         copy, changes as the run goes on, and may be on disk: slice it.
     patch, region
-        The part alone, and its place: `image[region]` is `patch`, except where tiles are blended.
-        Later steps leave it as it is.
+        The part alone, and its place: `image[region]` is `patch`, except where tiles are blended
+        or a shift is removed. Later steps leave it as it is.
     part, parts
         How many parts were finished before this one, and how many there are.
     volume, settings

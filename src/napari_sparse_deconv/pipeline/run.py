@@ -12,7 +12,10 @@ from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
 from napari_sparse_deconv.estimators.stopping import RunToEnd
 from napari_sparse_deconv.image.doubts import warn
+from napari_sparse_deconv.image.image import Index
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
+from napari_sparse_deconv.operators.warp import Warp
+from napari_sparse_deconv.pipeline.analysis.alignment import warp_of
 from napari_sparse_deconv.pipeline.analysis.analyse import analyse
 from napari_sparse_deconv.pipeline.analysis.relay import Relay
 from napari_sparse_deconv.pipeline.channel import ChannelPlan
@@ -26,11 +29,10 @@ from napari_sparse_deconv.pipeline.executors import (
 )
 from napari_sparse_deconv.pipeline.job import Job
 from napari_sparse_deconv.pipeline.results import Checked, Result, Step
-from napari_sparse_deconv.pipeline.tiles.budget import Budget
 from napari_sparse_deconv.pipeline.tiles.checkpoint import Checkpoint
 from napari_sparse_deconv.pipeline.tiles.memory import spare_bytes, worker_spare_bytes
 from napari_sparse_deconv.pipeline.tiles.mosaic import Canvas, Mosaic, Sheet
-from napari_sparse_deconv.pipeline.tiles.parts import Part, channel_prefix
+from napari_sparse_deconv.pipeline.tiles.parts import Part, channel_at, channel_prefix
 from napari_sparse_deconv.pipeline.tiles.store import TileStore
 
 Events: TypeAlias = Generator[Step | Status, None, None]
@@ -83,24 +85,31 @@ class _Run:
         )
         for channel, saved in earlier.items():
             plans[channel] = ChannelPlan(channel, saved.settings, saved.model, budget=saved.budget)
-        self._prepare_canvas([plan.budget for plan in plans.values()], spare)
+        self._prepare_canvas(list(plans.values()), spare)
         for channel, plan in plans.items():
             work = self._resume(plan, earlier[channel]) if channel in earlier else self._begin(plan)
             yield from relay(channel, work)
             yield Status("Finishing")
 
-    def _prepare_canvas(self, budgets: list[Budget], spare: int) -> None:
-        image = self._image
+    def _prepare_canvas(self, plans: list[ChannelPlan], spare: int) -> None:
+        image, budgets = self._image, [plan.budget for plan in plans]
+        settings = [plan.settings for plan in plans]
+
+        def warps(index: Index) -> Warp | None:
+            return warp_of(image, settings[channel_at(image, index)], index)
+
         self._volumes = math.prod(image.shape) // math.prod(image.volume_shape) // len(budgets)
         self._total = self._volumes * sum(budget.tiling.count for budget in budgets)
         self._room = spare - 4 * math.prod(image.shape)  # once the whole result is held
         fits = all(not each.is_tiled and each.needed <= self._room for each in budgets)
         self._canvas: Canvas
         if self._total == 1 or (fits and self._store is None):
-            self._store, self._canvas = None, Sheet(image)
+            self._store, self._canvas = None, Sheet(image, warps)
         else:
             self._store = self._store or TileStore.temporary()
-            self._canvas = Mosaic(image, [each.tiling for each in budgets], self._store, spare)
+            self._canvas = Mosaic(
+                image, [each.tiling for each in budgets], self._store, spare, warps
+            )
 
     def _begin(self, plan: ChannelPlan) -> Events:
         tasks = tasks_of(self._image, plan, self._store)

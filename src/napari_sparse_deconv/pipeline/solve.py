@@ -21,12 +21,13 @@ def solve(problem: Problem, settings: ChannelRecipe) -> Iterator[Step | Status]:
     rule, started = settings.method.stopping_rule(), time.perf_counter()
     history: list[Record] = []
     problem = yield from settings.method.prepared(problem)
+    scale = settings.camera.gain * problem.model.unit
     volume = np.zeros(problem.shape, np.float32)
     for iterate in settings.method.steps(problem):
         if isinstance(iterate, Status):
             yield iterate
             continue
-        volume, change = _in_counts(iterate.estimate, settings.camera.gain, volume)
+        volume, change = _in_counts(iterate.estimate, scale, volume)
         record = Record(len(history) + 1, iterate.misfit, change, time.perf_counter() - started)
         history.append(record)
         pinned = settings.filled(method=iterate.method, iterations=record.iteration)

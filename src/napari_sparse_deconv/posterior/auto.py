@@ -74,7 +74,8 @@ class PerturbingSampler:
         self._model, self._problem, self.centre = model, problem, centre
         self._rng, self._shared_rng = streams
         assert method.strength is not None
-        self._solver, self._strength, self._gain = method.solver(), method.strength, gain
+        self._solver, self._gain = method.solver(), gain
+        self._strength = method.strength * problem.model.unit
         self._background_std = 0.0 if is_background_given else background_std(problem)
         # Haze slows a sample as it slowed the restoration, and one that is cut short varies less.
         fewest, most = self._solver.schedule(problem).sample_steps

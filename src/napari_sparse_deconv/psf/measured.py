@@ -86,6 +86,7 @@ class Measured(PsfModel):
         return (
             isinstance(other, Measured)
             and (self.spacing, self.far) == (other.spacing, other.far)
+            and self.chromatic_shift == other.chromatic_shift
             and np.array_equal(self.values, other.values)
         )
 

@@ -12,6 +12,7 @@ from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array, Shape, Spacing, checked_spacing
 from napari_sparse_deconv.image.settings import Settings
 from napari_sparse_deconv.psf.provenance import Provenance
+from napari_sparse_deconv.psf.shift import Shift
 
 MOST_PSF_VOXELS = 2**28
 
@@ -22,6 +23,7 @@ class PsfModel(Settings):
     title: ClassVar[str]
     model: str
     calibration: Provenance | None = None
+    chromatic_shift: Shift | None = None
 
     def sample(
         self, shape: Sequence[int], spacing: Sequence[float], shift: Sequence[float] | None = None

@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Index
+from napari_sparse_deconv.operators.warp import Warp
 from napari_sparse_deconv.pipeline.job import Job
 from napari_sparse_deconv.pipeline.tiles.grid import Tiling
 from napari_sparse_deconv.pipeline.tiles.memory import spare_bytes
@@ -29,6 +30,7 @@ from napari_sparse_deconv.uncertainty.posterior import Posterior, SampledVolume
 Made = TypeVar("Made")
 
 _MAPS = 3
+_MOVED_VOXELS = 2**22
 _SHARE_OF_MEMORY = 0.25  # maps that take more are kept on disk
 _FEWEST_KEPT = 8  # samples
 _SECONDS_BETWEEN_UPDATES = 0.25
@@ -87,17 +89,23 @@ class WholeMaps:
         sampler: Sampler,
         part: Part,
         tiling: Tiling,
+        warp: Warp | None = None,
         shown: Callable[[Array], Array] = np.asarray,
     ) -> Iterator[Sampling]:
-        """Sample one part. A volume's parts come one after the other."""
-        due, place = 0.0, _Place(self._image, part, tiling, shown)
+        """Sample one part. A volume's parts come one after the other.
+
+        `warp` brings the volume into line: a whole one at once, and tiles when all are done.
+        """
+        move = warp if warp and tiling.count == 1 else np.asarray
+        due, place = 0.0, _Place(self._image, part, tiling, lambda volume: move(shown(volume)))
         for event in sampler.draws():
             if isinstance(event, Status):
                 yield self._latest if due else self.doing(event)
                 continue
-            volume, number = shown(event.volume), event.number
+            volume, number = place.shown(event.volume), event.number
             if number == 0:
-                moments = RunningMoments(volume, sampler.centre)
+                centre = sampler.centre
+                moments = RunningMoments(volume, None if centre is None else move(centre))
             else:
                 moments.add(volume)
             if number < len(self._samples):
@@ -111,7 +119,24 @@ class WholeMaps:
         self._update(sampler, moments, place)
         self._finished = self._latest.posterior
         self._volumes_done += 1 / tiling.count
+        if warp and move is not warp and round(self._volumes_done, 9).is_integer():
+            maps = {id(each): each for each in (self._mean, self._std, self._map)}
+            for each in (*maps.values(), *self._samples):
+                self._move(each, part.volume, warp)
         yield self._latest
+
+    def _move(self, target: Array, index: Index, warp: Warp) -> None:
+        """Some planes at a time, from a copy on disk."""
+        (depth, height, width), image = warp.shape, self._image
+        before, own = zeros_on_disk(warp.shape), replace(image, data=target).volume(index)
+        for z in range(depth):
+            before[z] = own[z]
+            release(before)
+        for z in range(0, depth, step := max(_MOVED_VOXELS // (height * width), 1)):
+            box = np.s_[z : min(z + step, depth), 0:height, 0:width]
+            own[box] = warp.read(before.__getitem__, box)
+            release(before)
+            release(target)
 
     def _zeros(self) -> Array:
         shape = self._image.shape

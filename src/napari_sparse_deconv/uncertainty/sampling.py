@@ -14,6 +14,7 @@ from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
+from napari_sparse_deconv.pipeline.analysis.alignment import warp_of
 from napari_sparse_deconv.pipeline.analysis.analyse import analyse
 from napari_sparse_deconv.pipeline.analysis.relay import Relay
 from napari_sparse_deconv.pipeline.channel import ChannelPlan
@@ -57,16 +58,17 @@ def sample(
                 continue
             if task.part.volume != volume:
                 volume, (shared,) = task.part.volume, seeds.spawn(1)
+            warp = warp_of(job.image, plan.settings, task.part.volume)
             if task.plan is None:
                 unchanged = _Unchanged(task.counts.astype(np.float32))
-                yield from maps.through(unchanged, task.part, tiling)
+                yield from maps.through(unchanged, task.part, tiling, warp)
                 continue
             problem, streams = task.pose(), RandomStreams.of(*shared.spawn(1), shared)
             sampler, pinned = yield from maps.relaying(_prepare(model, problem, settings, streams))
             if settings is plan.settings:  # all parts share those chosen where most shows
                 settings = entries[plan.channel] = pinned
                 maps.recipe = job.recipe.replace(channels=tuple(entries))
-            yield from maps.through(sampler, task.part, tiling, problem.shown)
+            yield from maps.through(sampler, task.part, tiling, warp, problem.shown)
             del sampler, problem  # before the next one takes its memory
 
     for plan in (yield from maps.relaying(analyse(job, spare, relay))):
@@ -77,7 +79,7 @@ def _prepare(
     model: AnyModel, problem: Problem, settings: ChannelRecipe, streams: RandomStreams
 ) -> Generator[Status, None, tuple[Sampler, ChannelRecipe]]:
     """The sampler of one volume, and the settings with all that was chosen for it."""
-    gain = settings.camera.gain
+    gain = settings.camera.gain * problem.model.unit
     if isinstance(model, Gmrf):  # it infers its own noise
         problem = problem.stationary()
         signal = (problem.photons - np.float32(problem.background)) * np.float32(gain)

@@ -39,13 +39,14 @@ class Lbfgs(Tunable):
         return self.solver().prepared(problem)
 
     def pinned(self, problem: Problem) -> Generator[Status, None, "Lbfgs"]:
-        strength = self.strength or (yield from strength_by_evidence(problem, self.solver()))
+        unit = problem.model.unit  # a strength is for the specimen in the result's unit
+        strength = self.strength or (yield from strength_by_evidence(problem, self.solver())) / unit
         return self.sharpened(self.replace(strength=strength))
 
     def steps(self, problem: Problem) -> Steps:
         pinned = yield from self.pinned(problem)
         assert pinned.strength is not None
-        yield from self.solver().iterates(problem, pinned.strength, pinned)
+        yield from self.solver().iterates(problem, pinned.strength * problem.model.unit, pinned)
 
     def stopping_rule(self) -> StoppingRule:
         return Settled(tolerance=5e-3, window=8)  # L-BFGS pauses for a few steps now and then

@@ -11,6 +11,7 @@ from napari_sparse_deconv.image.camera import Camera
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import CHANNEL_AXES, Image, Index
 from napari_sparse_deconv.operators.forward_model import ForwardModel
+from napari_sparse_deconv.pipeline.analysis.alignment import aligned, check_field, wants_alignment
 from napari_sparse_deconv.pipeline.analysis.cache import cached, digest
 from napari_sparse_deconv.pipeline.analysis.kind import judge_kind
 from napari_sparse_deconv.pipeline.analysis.relay import Relay
@@ -21,6 +22,7 @@ from napari_sparse_deconv.pipeline.job import Job
 from napari_sparse_deconv.pipeline.survey import Survey, survey
 from napari_sparse_deconv.pipeline.tiles.budget import block_voxels, fit_into_memory, sampled_within
 from napari_sparse_deconv.psf.optical.widefield import USUAL_THICKNESS_UM, Widefield
+from napari_sparse_deconv.psf.unit import unit_of
 
 _MOST_SURVEYED = 12  # volumes, evenly spread over a series
 _SAMPLE_VOXELS = 2**20  # more do not make the camera better known; a series takes a quarter of each
@@ -29,26 +31,36 @@ _NO_BLUR = ForwardModel(np.ones((1, 1, 1), np.float32))
 
 def analyse(job: Job, spare: int, relay: Relay) -> Generator[Status, None, list[ChannelPlan]]:
     """The plan of each channel, within `spare` bytes. Every use of an image starts here."""
-    if job.whole is not None:
+    if job.whole is None:
+        plans = yield from _analyse(job.image, dict(enumerate(job.recipe.channels)), spare, relay)
+        return (yield from aligned(job.image, plans, relay))
+    if not wants_alignment(job.whole[0].recipe.channels):
         return [(yield from analyse_channel(job, 0, spare))]
-    return (yield from _analyse(job.image, dict(enumerate(job.recipe.channels)), spare, relay))
+    whole, own = job.whole
+    whole, relay = whole.with_entry(own, *job.recipe.channels), Relay(whole.image.channel_count)
+    return [_cut_out((yield from analyse(whole, spare, relay))[own], whole.image)]
 
 
 def analyse_channel(job: Job, channel: int, spare: int) -> Generator[Status, None, ChannelPlan]:
-    """One of the plans that `analyse` gives, with no work or doubts that concern only the rest."""
+    """One of the plans that `analyse` gives, but not aligned, and with no needless work."""
     if job.whole is not None:  # the channels that were cut away still bear on the PSF's fit
         whole, own = job.whole
         plan = yield from analyse_channel(whole.with_entry(own, *job.recipe.channels), own, spare)
-        if plan.busiest is not None:
-            places = zip(whole.image.axes, plan.busiest[0], strict=True)
-            index = tuple(at for axis, at in places if axis not in CHANNEL_AXES)
-            plan = replace(plan, busiest=(index, plan.busiest[1]))
-        return replace(plan, channel=0)
+        return _cut_out(plan, whole.image)
     image, entries = job.image, job.recipe.channels
     fitted = {n: entry for n, entry in enumerate(entries) if is_open(entry, image)}
     needed = fitted if channel in fitted else {channel: entries[channel]}
     (plan,) = yield from _analyse(image, needed, spare, Relay(len(entries), only=channel))
     return plan
+
+
+def _cut_out(plan: ChannelPlan, whole: Image) -> ChannelPlan:
+    """For an image of this channel alone."""
+    if plan.busiest is None:
+        return replace(plan, channel=0)
+    places = zip(whole.axes, plan.busiest[0], strict=True)
+    index = tuple(at for axis, at in places if axis not in CHANNEL_AXES)
+    return replace(plan, channel=0, busiest=(index, plan.busiest[1]))
 
 
 def _analyse(
@@ -133,4 +145,12 @@ def _plan(
         settings = settings.replace(psf=psf)
     model = found.model if psf is found.settings.psf else sampled_within(psf, image, spare)
     model, budget = fit_into_memory(image, settings, model, spare)
+    if psf is not None:
+        check_field(image, settings)
+        field = settings.unit_field_um
+        if field is None or (field[0] == 0) != is_plane:  # a plane has no depth
+            size = np.multiply(image.volume_shape, model.sides) * (not is_plane, 1, 1)
+            field = tuple(size.round(7).tolist())
+        settings = settings.replace(unit_field_um=field)
+        model = replace(model, unit=unit_of(psf, image, model.sides, field, model.kernel.shape))
     return ChannelPlan(found.channel, settings, model, found.busiest, found.digest, budget=budget)

@@ -36,6 +36,7 @@ class Checkpoint:
             "cuts": [astuple(cut) for cut in self.budget.tiling.cuts],
             "sides": model.sides,
             "planes": model.planes,
+            "unit": model.unit,
             "needed": self.budget.needed,
             "settings": self.settings.model_dump(
                 mode="json", exclude=set() if is_optical else {"psf"}
@@ -59,6 +60,7 @@ class Checkpoint:
                 settings.psf,
                 kernels=tuple(kernels),
                 planes=tuple(note["planes"]),
+                unit=note.get("unit", 1.0),
             )
             tiling = Tiling(tuple(Cut(*cut) for cut in note["cuts"]))
             return cls(model, Budget(tiling, note["needed"]), settings, Record(*note["record"]))

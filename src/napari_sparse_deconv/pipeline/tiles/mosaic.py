@@ -2,17 +2,22 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable
+from functools import partial
 from itertools import product
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Index
+from napari_sparse_deconv.operators.warp import Warp
 from napari_sparse_deconv.pipeline.tiles.grid import Cut, Tiling
 from napari_sparse_deconv.pipeline.tiles.parts import Part, part_name
 from napari_sparse_deconv.pipeline.tiles.store import TileStore
 
 _VOXELS_PER_CHUNK = 2**22
+
+Warps: TypeAlias = Callable[[Index], Warp | None]  # what brings the volume at an index into line
 
 
 class Canvas(Protocol):
@@ -30,12 +35,13 @@ class Canvas(Protocol):
 class Sheet:
     """For whole volumes whose results all fit into memory."""
 
-    def __init__(self, image: Image) -> None:
-        self._image = image
+    def __init__(self, image: Image, warps: Warps) -> None:
+        self._image, self._warps = image, warps
         self.array = np.zeros(image.shape, np.float32)
 
     def show(self, part: Part, volume: Array) -> None:
-        patch = self._image.from_volume(volume)
+        warp = self._warps(part.volume)
+        patch = self._image.from_volume(warp(volume) if warp else volume)
         if patch.size == self.array.size:
             self.array = patch.reshape(self.array.shape)
         else:
@@ -54,7 +60,10 @@ class Mosaic:
 
     dtype = np.dtype(np.float32)
 
-    def __init__(self, image: Image, tilings: list[Tiling], store: TileStore, spare: int) -> None:
+    def __init__(
+        self, image: Image, tilings: list[Tiling], store: TileStore, spare: int, warps: Warps
+    ) -> None:
+        self._warps = warps
         self.shape, self.ndim, self.size = image.shape, len(image.shape), math.prod(image.shape)
         self._axes, self._tilings, self._store, self._spare = image.axes, tilings, store, spare
         self._finished: set[str] = set()
@@ -112,9 +121,17 @@ class Mosaic:
         for slot in np.ndindex(volumes.shape[:-3]):
             volume = {axis: wanted[axis][at] for axis, at in zip(others, slot, strict=True)}
             channel = volume.get("C", 0) * colours + volume.get("S", 0)
-            self._blend(volumes[slot], channel, tuple(volume.values()), box)
+            blend = partial(self._blend, channel, tuple(volume.values()))
+            if (warp := self._warps(tuple(volume.get(a, slice(None)) for a in self._axes))) is None:
+                blend(box, volumes[slot])
+            elif all(box):
+                moved = warp.read(blend, tuple(slice(span[0], span[-1] + 1) for span in box))
+                volumes[slot] = moved[tuple(slice(None, None, span.step) for span in box)]
 
-    def _blend(self, out: Array, channel: int, volume: Index, box: list[range]) -> None:
+    def _blend(self, channel: int, volume: Index, spans: Any, out: Array | None = None) -> Array:
+        """`spans` are ranges or slices along z, y and x."""
+        box = [range(span.start, span.stop, span.step or 1) for span in spans]
+        out = np.zeros([len(span) for span in box], np.float32) if out is None else out
         cuts, current = self._tilings[channel].cuts, self._current
         for meeting in product(*map(_meetings, cuts, box)):
             position, source, target, weights = zip(*meeting, strict=True)
@@ -129,6 +146,7 @@ class Mosaic:
             lateral = np.outer(y, x)
             for plane, values, weight in zip(out[target], tile[source], z, strict=True):
                 plane += values * (lateral * weight)
+        return out
 
 
 def in_strips(array: Any, axes: str) -> Any:
