@@ -68,7 +68,7 @@ def test_a_newer_format_asks_for_an_update(saved):
     path, text, read, value = saved
     path.write_text(json.dumps(json.loads(text) | {"software": "9.0"}))
     assert read(path) == (value if value is PSFS else value.replace(software="9.0"))
-    path.write_text(json.dumps(json.loads(text) | {"version": 3, "channels": "changed"}))
+    path.write_text(json.dumps(json.loads(text) | {"version": 4, "channels": "changed"}))
     with pytest.raises(nsd.InputError, match=r"newer version.*Update"):
         read(path)
     path.write_text(json.dumps(json.loads(text) | {"software": "9.0", "depth": 1}))

@@ -14,6 +14,7 @@ from napari_sparse_deconv.psf.optical.lens import (
 )
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.psf.profiles import fwhm_of
+from napari_sparse_deconv.psf.shift import is_shifted, shift_in_words
 
 _WORTH_NAMING = 0.015  # waves: less takes under 1% off the peak
 _FLAWS = {"spherical aberration": "spherical", "astigmatism": "astigmatism", "coma": "coma"}
@@ -36,6 +37,17 @@ def findings(entry: ChannelRecipe, is_stack: bool) -> list[str]:
             sentences += _fitted(psf, is_stack)
         if thickness := dict(psf).get("thickness_um"):
             sentences.append(f"Haze was removed as for a specimen {2 * thickness:.2g} µm thick.")
+    if entry.shift is not None:
+        words = shift_in_words(entry.shift, is_stack)
+        sentences.append(
+            f"The channel was aligned on the specimen, which showed a shift of {words}."
+        )
+    elif psf is not None and (shift := psf.chromatic_shift) and is_shifted(shift):
+        words = shift_in_words(shift, is_stack)
+        sentences.append(f"The chromatic shift that beads showed was removed: {words}.")
+    if entry.drift_um:
+        farthest = np.linalg.norm(entry.drift_um, axis=1).max()
+        sentences.append(f"A drift of up to {farthest:.2g} µm between time points was removed.")
     if entry.exposures:
         z = np.linspace(0, 1, len(entry.exposures))
         line = np.polyfit(z, logs := np.log(entry.exposures), 1)

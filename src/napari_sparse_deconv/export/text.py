@@ -31,7 +31,8 @@ def methods_paragraph(recipe: Recipe) -> str:
 
 def _sentences(subject: str, entry: ChannelRecipe, is_stack: bool) -> list[str]:
     if not entry.restore:
-        return [f"{subject} was passed on unchanged."]
+        moved = ", apart from the removal of drift" * bool(entry.drift_um)
+        return [f"{subject} was passed on unchanged{moved}."]
     restored = f"{subject} was restored with the method {_named(entry.method)}"
     if entry.iterations is not None and entry.iterations > 1:
         restored += f", in {entry.iterations} iterations"
@@ -100,7 +101,7 @@ def asked_in_words(recipe: Recipe) -> str:
 
 def _channel(entry: ChannelRecipe, recipe: Recipe) -> str:
     if not entry.restore:
-        return "Passed on unchanged."
+        return "Passed on unchanged" + ", apart from the drift" * bool(entry.drift_um) + "."
     phrases = {"method": f"{entry.method.title}{_values(entry.method)}"}
     if entry.psf is not None:
         phrases["psf"] = "optics" if "kind" in entry.origins else f"PSF {entry.psf.title}"
