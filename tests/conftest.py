@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+import uuid
 from pathlib import Path
 
 import pytest
@@ -41,6 +42,14 @@ def _no_earlier_analysis():
     from napari_sparse_deconv.pipeline.analysis.cache import forget_analyses
 
     forget_analyses()
+
+
+@pytest.fixture(autouse=True)
+def _no_saved_microscopes(monkeypatch, tmp_path_factory):
+    """Never the user's own, nor another test's."""
+    folder = tmp_path_factory.getbasetemp() / f"microscopes-{uuid.uuid4().hex}"
+    monkeypatch.setattr("napari_sparse_deconv.io.microscopes.own_folder", lambda: folder)
+    monkeypatch.delenv("SPARSE_DECONV_MICROSCOPES", raising=False)
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,7 @@
 The names here are the public interface, and stay. The packages below are private.
 """
 
+from napari_sparse_deconv.batch.together import shared_recipes
 from napari_sparse_deconv.calibration.calibrate import calibrate
 from napari_sparse_deconv.estimators.classical.admm import Admm
 from napari_sparse_deconv.estimators.classical.richardson_lucy import RichardsonLucy
@@ -23,6 +24,7 @@ from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.image.version import __version__
+from napari_sparse_deconv.io.microscopes import save_microscope
 from napari_sparse_deconv.io.psf_file import read_psf, write_psf
 from napari_sparse_deconv.io.read import read_image
 from napari_sparse_deconv.io.recipe_file import read_recipe, write_recipe
@@ -83,6 +85,8 @@ __all__ = [
     "read_psf",
     "read_recipe",
     "sample_posterior",
+    "save_microscope",
+    "shared_recipes",
     "write_image",
     "write_psf",
     "write_recipe",

@@ -11,6 +11,7 @@ import napari_sparse_deconv as nsd
 import scenes
 import vendor_files
 from napari_sparse_deconv.batch.files import list_items
+from napari_sparse_deconv.batch.overview import PAGE, TABLE
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.pipeline import executors
 
@@ -59,7 +60,12 @@ def test_one_bad_file_does_not_stop_the_others(cli, night, recipe, tmp_path):
     assert "failed    a0-bad.tif: " in ended.stderr
     assert "restored  [red]çell.tif: " in ended.stderr
     assert "2 restored, 1 failed" in ended.stderr
-    assert names(tmp_path / "out") == ["[red]çell_restored.ome.tif", "a_restored.ome.tif"]
+    assert names(tmp_path / "out") == [
+        "[red]çell_restored.ome.tif",
+        "a_restored.ome.tif",
+        TABLE,
+        PAGE,
+    ]
     expected = nsd.deconvolve(nsd.read_image(night / "a.tif"), recipe=Recipe(channels=(ENTRY,)))
     result = nsd.read_image(tmp_path / "out" / "a_restored.ome.tif")
     np.testing.assert_array_equal(result.data, expected.image)

@@ -23,25 +23,57 @@ def list_items(
     ending: str = ENDINGS["ome-tiff"],
     scene: int | None = None,
     leave_out: Sequence[Path] = (),
+    subfolders: bool = False,
 ) -> list[Item]:
     """An item for each scene of each file, and of each file in a folder, with its own output.
 
-    `leave_out` are files such as a PSF, which may lie among the images.
+    `leave_out` are files such as a PSF, which may lie among the images. The results of
+    `subfolders` go into subfolders of the same names.
     """
     unwanted = {path.resolve() for path in leave_out}
-    found = (path for source in sources for path in _images_in(source, unwanted))
-    files = [path for path in _each_once(found) if not _is_result(path, folder)]
+    places: dict[Path, Path] = {}  # each file's subfolder
+    for source in sources:
+        for inner in _folders_in(source, folder) if subfolders else [source]:
+            for path in _images_in(inner, unwanted):
+                places.setdefault(path, inner.relative_to(source))
+    files = [
+        p for p in _each_once(iter(places)) if not _is_result(p, folder / places[p], subfolders)
+    ]
     if not files:
         raise InputError(
             f"There are no images in {', '.join(map(str, sources))}. "
             f"Their names end in {', '.join(READERS)}.",
             "sources",
         )
+    stems: dict[Path, str] = {}
+    for place in set(places.values()):
+        own = [path for path in files if places[path] == place]
+        stems.update(zip(own, _distinct_stems(own), strict=True))
     return [
-        Item(path, folder / f"{stem}{tag}{_MARK}{ending}", number)
-        for path, stem in zip(files, _distinct_stems(files), strict=True)
+        Item(
+            path,
+            folder / place / f"{stems[path]}{tag}{_MARK}{ending}",
+            number,
+            "/".join(place.parts),
+        )
+        for path, place in ((path, places[path]) for path in files)
         for number, tag in _scenes(path, scene)
     ]
+
+
+def _folders_in(source: Path, results: Path) -> Iterator[Path]:
+    """With itself. Links are not followed, since they may lead in a circle."""
+    yield source
+    if source.is_dir() and not is_zarr_folder(source) and not is_image_path(source):
+        with suppress(OSError):  # it is reported when its images are listed
+            for inner in sorted(source.iterdir(), key=natural_key):
+                is_plain = inner.is_dir() and not inner.is_symlink() and not is_image_path(inner)
+                if (
+                    is_plain
+                    and not inner.name.startswith(".")
+                    and inner.resolve() != results.resolve()
+                ):
+                    yield from _folders_in(inner, results)
 
 
 def _images_in(source: Path, unwanted: set[Path]) -> Iterator[Path]:
@@ -72,9 +104,9 @@ def _each_once(paths: Iterator[Path]) -> Iterator[Path]:
             yield path
 
 
-def _is_result(path: Path, folder: Path) -> bool:
+def _is_result(path: Path, folder: Path, anywhere: bool) -> bool:
     """Results may lie among their inputs, and a rerun must not restore them in turn."""
-    is_there = path.resolve().parent == folder.resolve() and _MARK in path.name
+    is_there = (anywhere or path.resolve().parent == folder.resolve()) and _MARK in path.name
     return is_there and recipe_in(path) is not None
 
 

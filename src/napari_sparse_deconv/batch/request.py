@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 from napari_sparse_deconv.batch.working import clear, working_folder
 from napari_sparse_deconv.estimators.method import Status
@@ -13,12 +14,14 @@ from napari_sparse_deconv.estimators.recipe import Recipe
 from napari_sparse_deconv.image.doubts import Doubt, record_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
-from napari_sparse_deconv.io.atomic import move_into_place
+from napari_sparse_deconv.io.atomic import check_target, move_into_place
+from napari_sparse_deconv.io.csv_file import write_csv
 from napari_sparse_deconv.io.metadata.note import doubts_in, noted_doubts
 from napari_sparse_deconv.io.outputs import protect_inputs
 from napari_sparse_deconv.io.read import is_whole, read_image, read_note, sources_of, stem_of
 from napari_sparse_deconv.io.recipe_file import read_recipe
 from napari_sparse_deconv.io.write import check_output, write_image
+from napari_sparse_deconv.pipeline.analysis.drift import drift_table
 from napari_sparse_deconv.pipeline.job import Job
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.pipeline.run import run
@@ -36,10 +39,11 @@ class Item:
     source: Path
     output: Path
     scene: int | None = None
+    subfolder: str = ""  # where it lies within the folder that was given
 
     @property
     def label(self) -> str:
-        name = self.source.absolute().name
+        name = f"{self.subfolder}/" * bool(self.subfolder) + self.source.absolute().name
         return name if self.scene is None else f"{name}, scene {self.scene}"
 
 
@@ -57,6 +61,8 @@ class Request:
         Whether to restore a file again although its result is there.
     inputs
         Other files that no result may replace.
+    together
+        Whether the files of a batch share their PSF, gain, strength and unit.
     """
 
     plan: Callable[[Image], Job]
@@ -66,6 +72,22 @@ class Request:
     redo: bool = False
     uncertainty: bool = False
     inputs: tuple[Path, ...] = ()
+    together: bool = False
+
+
+@dataclass(frozen=True)
+class FileOutcome:
+    """How one item ended. `detail` says what was written, or why nothing was.
+
+    `group` counts from 1 the groups of files that were restored together.
+    """
+
+    item: Item
+    status: Literal["restored", "skipped", "failed"]
+    detail: str
+    doubts: tuple[Doubt, ...] = ()
+    optics: str = ""
+    group: int | None = None
 
 
 @dataclass(frozen=True)
@@ -103,6 +125,9 @@ def _restore_file(
     due = [item.output, *maps] if not found else [p for p in maps if not _finished(p, fingerprint)]
     for output in due:
         check_output(output, request.overwrite or _is_from(output, fingerprint))
+    track = item.output.with_name(f"{stem_of(item.output)}_drift.csv")
+    if not found and any(entry.remove_drift for entry in job.recipe.channels):
+        check_target(track, request.overwrite or _is_from(item.output, fingerprint))
     if maps and due:
         check_room(job)
     if found:
@@ -114,6 +139,9 @@ def _restore_file(
             earlier = recipe_in(item.output)
             overwrite = request.overwrite or _is_from(item.output, fingerprint)
             written = yield from _restore(job, item.output, folder, fingerprint, overwrite, doubts)
+            if drift := written.recipe.channels[0].drift_um:
+                write_csv(track, *drift_table(job.image, drift), overwrite=True)
+                written = replace(written, paths=(*written.paths, track))
             if earlier and earlier.fingerprint and earlier.fingerprint != fingerprint:
                 _delete_maps(item, request, earlier.fingerprint)
         if maps:

@@ -2,45 +2,75 @@
 
 import logging
 from collections import Counter
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
-from napari_sparse_deconv.batch.request import Item, Request, restore_file
+from napari_sparse_deconv.batch.listing import Listed, listed
+from napari_sparse_deconv.batch.overview import write_overview
+from napari_sparse_deconv.batch.request import FileOutcome, Item, Request, restore_file
+from napari_sparse_deconv.batch.together import Shared, sharing
 from napari_sparse_deconv.estimators.method import Status
-from napari_sparse_deconv.image.doubts import Doubt, doubts_to
+from napari_sparse_deconv.image.doubts import Doubt, doubts_to, warn
 from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.image import Image
+from napari_sparse_deconv.io.read import read_image
+from napari_sparse_deconv.pipeline.job import Job
 from napari_sparse_deconv.pipeline.results import Step
 
-
-@dataclass(frozen=True)
-class FileOutcome:
-    """How one item ended. `detail` says what was written, or why nothing was."""
-
-    item: Item
-    status: Literal["restored", "skipped", "failed"]
-    detail: str
-    doubts: tuple[Doubt, ...] = ()
+Event = Listed | Item | Step | Status | FileOutcome
 
 
-Event = Item | Step | Status | FileOutcome
+def run_batch(
+    items: Sequence[Item], request: Request, folder: Path
+) -> Generator[Event, None, None]:
+    """First what each item will get. Then for each: the item, its run's events, and its outcome.
 
-
-def run_batch(items: Sequence[Item], request: Request) -> Generator[Event, None, None]:
-    """For each item: the item, the events of its run, and its outcome."""
-    for folder in {item.output.parent for item in items}:
+    The table of outcomes and the overview go into `folder`.
+    """
+    for each in {folder, *(item.output.parent for item in items)}:
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            each.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(
-                f"Cannot make the folder {folder}: {error.strerror}. Choose another.", "output"
+                f"Cannot make the folder {each}: {error.strerror}. Choose another.", "output"
             ) from None
-    sources = {item.source.resolve() for item in items}
+    listings, outcomes = [], []
     for item in items:
+        listings.append(listed(item, request))
+        yield listings[-1]
+    jobs = [partial(_job, item, request) for item in items]
+    shared = (yield from sharing(jobs)) if request.together else {}
+    sources = {item.source.resolve() for item in items}
+    for number, (item, listing) in enumerate(zip(items, listings, strict=True)):
         yield item
-        at_risk = sources & {item.output.resolve()}
-        yield from _attempt(item, replace(request, inputs=(*request.inputs, *at_risk)))
+        own = replace(
+            request,
+            plan=partial(_planned, request.plan, listing, shared.get(number)),
+            inputs=(*request.inputs, *(sources & {item.output.resolve()})),
+        )
+        for event in _attempt(item, own):
+            if isinstance(event, FileOutcome):
+                group = shared[number].group if number in shared else None
+                outcomes.append(event := replace(event, optics=listing.optics, group=group))
+            yield event
+    yield from write_overview(folder, outcomes, request)
+
+
+def _job(item: Item, request: Request) -> Job:
+    return request.plan(read_image(item.source, axes=request.axes, scene=item.scene))
+
+
+def _planned(
+    plan: Callable[[Image], Job], listing: Listed, shared: Shared | None, image: Image
+) -> Job:
+    """With the doubts that only the batch knows of, so that the result carries them."""
+    job = plan(image)
+    for doubt in (*listing.doubts, *(shared.doubts if shared else ())):
+        warn(doubt, doubt.kind)
+    return replace(job, recipe=shared.recipe) if shared else job
 
 
 def tally(outcomes: Sequence[FileOutcome]) -> str:

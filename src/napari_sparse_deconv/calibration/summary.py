@@ -14,6 +14,7 @@ from napari_sparse_deconv.image.settings import settings_of
 from napari_sparse_deconv.psf.gaussian import Gaussian
 from napari_sparse_deconv.psf.optical.diffraction import DiffractionModel
 from napari_sparse_deconv.psf.optical.model import OpticalModel
+from napari_sparse_deconv.psf.shift import shift_in_words
 
 _PAPERS = ("sg", "gm-grid")  # the models whose figures are compared with those of Samuylov et al.
 _TERMS_NAMED = 3
@@ -36,6 +37,7 @@ def figures_of(fit: ChannelFit) -> dict[str, str]:
         "Tilt": long_axis
         and f"{long_axis[0]:.0f}° from z"
         + f", and {_nanometres(long_axis[1:])} long" * (evidence.widths.foreshortening > 1.02),
+        **_shift_figures(fit),
         "Model": _model(fit),
         **(_lens_figures(fit, fit.psf) if isinstance(fit.psf, OpticalModel) else {}),
         "Misfit": f"{fit.misfit(fit.final):.2f} (1 if only noise is left)",
@@ -50,6 +52,17 @@ def figures_of(fit: ChannelFit) -> dict[str, str]:
 
 def summarise_calibration(fit: ChannelFit) -> str:
     return "\n".join(f"{title}: {text}" for title, text in figures_of(fit).items())
+
+
+def _shift_figures(fit: ChannelFit) -> dict[str, str]:
+    if fit.shift is None:
+        return {}
+    shift, ndim = fit.shift.shift, len(fit.spacing)
+    words = shift_in_words(shift, ndim == 3)
+    return {
+        "Chromatic shift": f"{words}, from {len(fit.shift.places)} beads",
+        "Shift left over": f"{_nanometres(shift.residual_um[-ndim:])} (root mean square)",
+    }
 
 
 def _model(fit: ChannelFit) -> str:

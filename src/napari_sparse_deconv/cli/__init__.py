@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from napari_sparse_deconv.cli import calibrate, demo, info, localize, run
+from napari_sparse_deconv.cli import calibrate, demo, info, localize, microscopes, run
 from napari_sparse_deconv.cli.console import show_doubt, show_error, spell_out_symbols
 from napari_sparse_deconv.cli.options import with_lists_joined
 from napari_sparse_deconv.image.doubts import doubts_to
@@ -18,7 +18,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, info.info, run.run, calibrate.calibrate, localize.localize):
+for command in (
+    demo.demo,
+    info.info,
+    run.run,
+    calibrate.calibrate,
+    localize.localize,
+    microscopes.microscopes,
+    microscopes.save_microscope,
+):
     app.command()(command)
 
 

@@ -17,7 +17,9 @@ from napari_sparse_deconv.cli.options import (
     parse_spacing,
 )
 from napari_sparse_deconv.image.doubts import doubts_to
+from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.io.csv_file import write_csv
+from napari_sparse_deconv.io.microscopes import saved_microscopes, write_microscope
 from napari_sparse_deconv.io.outputs import check_outputs
 from napari_sparse_deconv.io.psf_file import write_psf
 from napari_sparse_deconv.io.read import is_image_path, read_image
@@ -40,6 +42,10 @@ def calibrate(
     table: Annotated[
         Path | None, typer.Option(help="Also write each bead's position and FWHM (.csv).")
     ] = None,
+    save_microscope: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Also save the optics, PSFs and shifts as a microscope."),
+    ] = None,
     spacing: SpacingOption = None,
     axes: AxesOption = None,
     channel: ChannelOption = None,
@@ -52,6 +58,7 @@ def calibrate(
     from napari_sparse_deconv.calibration.channels import Picks, every_channel, progress_of
     from napari_sparse_deconv.calibration.quality.table import bead_table
     from napari_sparse_deconv.calibration.summary import summarise_calibration
+    from napari_sparse_deconv.export.calibrated import calibrated_microscope
 
     chosen = CalibrationSettings(**{k: v for k, v in settings.items() if v is not None})
     pictures = [
@@ -60,6 +67,11 @@ def calibrate(
     check_outputs([output, report, export, table], beads, overwrite)
     for picture in pictures:
         check_output(picture, overwrite)
+    taken = {each.name.casefold() for each in saved_microscopes().values()}
+    if save_microscope and save_microscope.strip().casefold() in taken and not overwrite:
+        raise InputError(
+            f"The microscope {save_microscope!r} exists. Give --overwrite to replace it."
+        )
     images = [read_image(path, axes=axes, scene=scene) for path in beads]
     channels = bead_stacks(images, parse_spacing(spacing), None, channel)
     doubts = []
@@ -82,6 +94,9 @@ def calibrate(
         write_psf(output, every.psf, overwrite=overwrite)
     for picture in pictures:
         write_image(picture, every.as_image(), overwrite=overwrite)
+    if save_microscope is not None:
+        microscope = calibrated_microscope(save_microscope, fits, [each[0] for each in channels])
+        console.print(f"Wrote {write_microscope(microscope, overwrite=overwrite)}")
     if table:
         write_csv(table, *bead_table(fits), overwrite=overwrite)
     if report:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from napari_sparse_deconv.cli.options import SceneOption
+from napari_sparse_deconv.io.microscopes import microscopes_for
 from napari_sparse_deconv.io.read import read_image, scene_names
 
 
@@ -29,6 +30,8 @@ def info(
         facts["channels"] = list(image.channel_names)
     if image.processing:
         facts["already"] = list(image.processing)
+    if matching := microscopes_for(image):
+        facts["matches"] = [microscope.name for microscope in matching]
     if image.doubts:
         facts["warnings"] = list(image.doubts)
     if len(scenes) > 1:

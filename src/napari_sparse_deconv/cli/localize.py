@@ -10,6 +10,7 @@ from napari_sparse_deconv.cli.console import console, progress_bar, show_share
 from napari_sparse_deconv.cli.options import (
     AxesOption,
     ChannelOption,
+    MicroscopeOption,
     OverwriteOption,
     SceneOption,
     SpacingOption,
@@ -33,6 +34,7 @@ def localize(
             help="A PSF file, or a picture of the PSF. The default is the image's optics."
         ),
     ] = None,
+    microscope: MicroscopeOption = None,
     spacing: SpacingOption = None,
     axes: AxesOption = None,
     channel: ChannelOption = None,
@@ -47,7 +49,12 @@ def localize(
     stack = read_image(image, axes=axes, scene=scene)
     channels = None if channel is None else [channel]
     job = sources_job(
-        stack, psf and read_psf(psf), channels, spacing=parse_spacing(spacing), **camera
+        stack,
+        psf and read_psf(psf),
+        channels,
+        spacing=parse_spacing(spacing),
+        microscope=microscope,
+        **camera,
     )
     with progress_bar() as bar:
         task = bar.add_task(image.name, total=1)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from napari_sparse_deconv.batch.channel_values import parse_values
 from napari_sparse_deconv.export.script import flag
 from napari_sparse_deconv.image import typed
 from napari_sparse_deconv.image.settings import Setting, Settings, settings_of
@@ -24,6 +25,9 @@ AxesOption = Annotated[
 ChannelOption = Annotated[int | None, typer.Option(help="Use only this channel, counted from 0.")]
 SceneOption = Annotated[
     int | None, typer.Option(help="Use only this scene or stage position, counted from 0.")
+]
+MicroscopeOption = Annotated[
+    str | None, typer.Option(metavar="NAME", help="A saved microscope, by its name or its file.")
 ]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
 
@@ -48,12 +52,17 @@ def names_in(classes: Iterable[type[Settings]]) -> set[str]:
     return {setting.name for settings in classes for setting in settings_of(settings)}
 
 
-def options_from(*classes: type[Settings]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command an option for each setting. They arrive in its `**settings`, None if unset."""
+def options_from(
+    *classes: type[Settings], each_channel: Sequence[str] = ()
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command an option for each setting. They arrive in its `**settings`, None if unset.
+
+    Those in `each_channel` may be lists.
+    """
     namesakes: dict[str, list[Setting]] = {}
     for setting in (setting for settings in classes for setting in settings_of(settings)):
         namesakes.setdefault(setting.name, []).append(setting)
-    added = {name: _parameter(settings) for name, settings in namesakes.items()}
+    added = {name: _parameter(settings, each_channel) for name, settings in namesakes.items()}
 
     def extend(command: Any) -> Callable[..., None]:
         *own, _ = inspect.signature(command).parameters.values()
@@ -64,12 +73,19 @@ def options_from(*classes: type[Settings]) -> Callable[[Callable[..., None]], Ca
     return extend
 
 
-def _parameter(namesakes: list[Setting]) -> inspect.Parameter:
+def _parameter(namesakes: list[Setting], each_channel: Sequence[str]) -> inspect.Parameter:
     """One option for the settings of one name. It lists the choices of them all."""
     first, name = namesakes[0], flag(namesakes[0].name)
     choices = dict.fromkeys(choice for setting in namesakes for choice in setting.choices)
 
     def read(text: str | None) -> Any:
+        if text is not None and first.name in each_channel:
+            each = (
+                parse_values(text, first.name, name)
+                if text.strip()
+                else [typed.parse_value(text, first.name, name)]
+            )
+            return each if len(each) > 1 else each[0]
         if text is None or first.name not in FOR_EACH_CHANNEL:
             return text if text is None else typed.parse_value(text, first.name, name)
         values = typed.parse_wavelengths(text, first.name, name)
@@ -77,7 +93,8 @@ def _parameter(namesakes: list[Setting]) -> inspect.Parameter:
 
     option = typer.Option(
         f"{name}/--no-{name[2:]}" if first.kind is bool else name,
-        help=f"{first.title}. {first.description}",
+        help=f"{first.title}. {first.description}"
+        + " For each channel: a/b/c." * (first.name in each_channel),
         metavar="|".join(choices) or ("<number>" if first.kind is float else None),
         callback=read if first.kind is float else None,
     )

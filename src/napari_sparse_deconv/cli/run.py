@@ -3,19 +3,24 @@
 import os
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 
+from napari_sparse_deconv.batch.channel_values import with_channel_values
 from napari_sparse_deconv.batch.files import list_items
-from napari_sparse_deconv.batch.request import Item, Request, restore_file
-from napari_sparse_deconv.batch.run import Event, FileOutcome, run_batch, tally
+from napari_sparse_deconv.batch.listing import Listed, listed
+from napari_sparse_deconv.batch.overview import PAGE
+from napari_sparse_deconv.batch.request import FileOutcome, Item, Request, restore_file
+from napari_sparse_deconv.batch.run import Event, run_batch, tally
 from napari_sparse_deconv.cli.console import console, show_doubt, to_end, with_progress
 from napari_sparse_deconv.cli.options import (
     FOR_EACH_CHANNEL,
     AxesOption,
     ChannelOption,
+    MicroscopeOption,
     OverwriteOption,
     SceneOption,
     SpacingOption,
@@ -28,11 +33,12 @@ from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.estimators.table import METHODS, as_method
 from napari_sparse_deconv.export.script import flag
 from napari_sparse_deconv.export.text import summarise
-from napari_sparse_deconv.image.doubts import warn
+from napari_sparse_deconv.image.doubts import capture_warnings, warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.io.atomic import is_zarr_folder
+from napari_sparse_deconv.io.microscopes import microscopes_for, read_microscope, seen_through
 from napari_sparse_deconv.io.psf_file import read_psf
 from napari_sparse_deconv.io.read import is_image_path
 from napari_sparse_deconv.io.recipe_file import read_recipe
@@ -43,8 +49,12 @@ from napari_sparse_deconv.psf.kernel import KINDS, model_for, optical_settings
 from napari_sparse_deconv.psf.model import PsfModel
 from napari_sparse_deconv.psf.table import PSF_MODELS, as_psf_model
 
+Awaited = TypeVar("Awaited")
 
-@options_from(*PSF_MODELS.values(), ChannelRecipe, *METHODS.values())
+_EACH_CHANNEL = ("sharpness", "background")
+
+
+@options_from(*PSF_MODELS.values(), ChannelRecipe, *METHODS.values(), each_channel=_EACH_CHANNEL)
 def run(
     images: Annotated[list[Path], typer.Argument(help="Images, or folders of them.")],
     output: Annotated[
@@ -67,6 +77,7 @@ def run(
         Path | None,
         typer.Option(help="A saved recipe, or an earlier result. Other options override it."),
     ] = None,
+    microscope: MicroscopeOption = None,
     spacing: SpacingOption = None,
     axes: AxesOption = None,
     channel: ChannelOption = None,
@@ -91,6 +102,19 @@ def run(
             "--format", metavar="|".join(ENDINGS), help="Of a batch. The default is ome-tiff."
         ),
     ] = None,
+    together: Annotated[
+        bool,
+        typer.Option(
+            "--together",
+            help="Give a batch's files one PSF, gain, strength and scale, so that they compare.",
+        ),
+    ] = False,
+    subfolders: Annotated[
+        bool, typer.Option("--subfolders", help="Also restore the images in subfolders.")
+    ] = False,
+    only_list: Annotated[
+        bool, typer.Option("--list", help="Only show the optics that each file would get.")
+    ] = False,
     overwrite: OverwriteOption = False,
     **settings: Any,
 ) -> None:
@@ -98,6 +122,9 @@ def run(
 
     If a run is cut short, the same command goes on from where it was.
     """
+
+    lists = {name: settings[name] for name in _EACH_CHANNEL if isinstance(settings[name], list)}
+    settings |= dict.fromkeys(lists)
 
     def given(names: set[str]) -> dict[str, Any]:
         return {name: settings[name] for name in sorted(names) if settings[name] is not None}
@@ -115,30 +142,53 @@ def run(
         for entry in saved.channels
     )
     chosen, sides, budget = (
-        saved.replace(channels=entries),
+        with_channel_values(saved.replace(channels=entries), lists),
         parse_spacing(spacing),
         parse_memory(memory),
     )
     measured = read_psf(psf) if psf else None
 
+    saved_microscope = read_microscope(microscope) if microscope else None
+    offered: set[str] = set()
+
     def job_for(image: Image) -> Job:
+        if not (saved_microscope or psf or recipe):
+            for name in {each.name for each in microscopes_for(image)} - offered:
+                offered.add(name)
+                console.print(
+                    f"{image.file_name} matches a saved microscope: --microscope {name!r}"
+                )
+        described = image
+        if saved_microscope and (optics or psf_model):  # options override the microscope
+            with capture_warnings():
+                described = seen_through(saved_microscope, image)[0]
         return make_job(
             image,
-            measured or _models(image, psf_model, optics, chosen),
+            measured or _models(described, psf_model, optics, chosen),
             spacing=sides,
             channel=channel,
             recipe=chosen,
             memory=budget,
             scheduler=scheduler,
+            microscope=saved_microscope,
         )
 
     inputs = tuple(path for path in (psf, recipe) if path)
     request = Request(job_for, axes, channel, overwrite, uncertainty=uncertainty, inputs=inputs)
     ending = _ending(file_format)
     if _is_batch(images, output, file_format):
-        _run_many(list_items(images, Path(output), ending, scene, inputs), request)
+        items = list_items(images, Path(output), ending, scene, inputs, subfolders)
+    elif together or subfolders:
+        raise InputError(f"--together and --subfolders need a folder as the output, not {output}.")
     else:
-        _run_one(Item(images[0], Path(output), scene), replace(request, redo=overwrite))
+        items, one = [], Item(images[0], Path(output), scene)
+    if only_list:
+        faults = [_show_listing(listed(item, request)) for item in items or [one]]
+        raise typer.Exit(2 if any(faults) else 0)
+    if items:
+        _run_many(items, replace(request, together=together), Path(output))
+    else:
+        _run_one(one, replace(request, redo=overwrite))
 
 
 def _ending(file_format: str | None) -> str:
@@ -174,23 +224,40 @@ def _run_one(item: Item, request: Request) -> None:
         console.print(f"Wrote {path}")
 
 
-def _run_many(items: list[Item], request: Request) -> None:
-    events, outcomes = run_batch(items, request), []
-    for number, item in enumerate(items, 1):
-        name = f"{number}/{len(items)} {item.label}"
-        outcomes.append(to_end(with_progress(_up_to_outcome(events), name)))
+def _show_listing(listing: Listed) -> bool:
+    """Whether it has a fault."""
+    words = f"cannot be restored. {listing.fault}" if listing.fault else listing.optics
+    console.print(f"{listing.item.label}: {words}", style="red" if listing.fault else None)
+    for doubt in listing.doubts:
+        show_doubt(f"{listing.item.label}: {doubt}")
+    return bool(listing.fault)
+
+
+def _run_many(items: list[Item], request: Request, folder: Path) -> None:
+    events, outcomes, listings = run_batch(items, request, folder), [], []
+    for event in islice(events, len(items)):
+        assert isinstance(event, Listed)
+        _show_listing(event)
+        listings.append(event)
+    if request.together:
+        to_end(with_progress(_up_to(Item, events), "All files"))
+    for number, listing in enumerate(listings, 1):
+        name = f"{number}/{len(items)} {listing.item.label}"
+        outcomes.append(to_end(with_progress(_up_to(FileOutcome, events), name)))
         for doubt in outcomes[-1].doubts:
-            show_doubt(f"{item.label}: {doubt}")
+            if doubt not in listing.doubts:
+                show_doubt(f"{listing.item.label}: {doubt}")
+    to_end(with_progress(events, "Overview"))
     for outcome in outcomes:
         line = f"{outcome.status:8}  {outcome.item.label}: {outcome.detail}"
         console.print(line, style="red" if outcome.status == "failed" else None)
-    console.print(f"{tally(outcomes)}.")
+    console.print(f"{tally(outcomes)}. See {folder / PAGE}")
     if any(outcome.status == "failed" for outcome in outcomes):
         raise typer.Exit(2)
 
 
-def _up_to_outcome(events: Iterator[Event]) -> Generator[Event, None, FileOutcome]:
-    while not isinstance(event := next(events), FileOutcome):
+def _up_to(kind: type[Awaited], events: Iterator[Event]) -> Generator[Event, None, Awaited]:
+    while not isinstance(event := next(events), kind):
         yield event
     return event
 

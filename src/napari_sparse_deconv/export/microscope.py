@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
+from napari_sparse_deconv.io.psf_file import PsfFile
 from napari_sparse_deconv.psf.optical.lens import (
     ideal,
     is_vectorial,
@@ -56,6 +57,22 @@ def findings(entry: ChannelRecipe, is_stack: bool) -> list[str]:
             f"and flickers by {np.std(logs - np.polyval(line, z)):.1%}; this was allowed for."
         )
     return sentences
+
+
+def saved_in_words(microscope: PsfFile) -> str:
+    """Such as "Confocal, NA 1.4, 450 and 520 nm, PSFs for 2 channels, chromatic shifts"."""
+    optics, count = microscope.optics, len(microscope.channels)
+    colours = "/".join(f"{colour:.0f}" for colour in optics.wavelengths_nm if colour)
+    words = [
+        (optics.modality or "").capitalize(),
+        optics.na and f"NA {optics.na:g}",
+        optics.immersion_index and f"immersion {optics.immersion_index:g}",
+        colours and f"{colours} nm",
+        "X" in microscope.spacing and f"pixels of {microscope.spacing['X']:.4g} µm",
+        f"{count} PSF{'s' * (count > 1)}" if count else "PSF fitted to each specimen",
+        any(is_shifted(psf.chromatic_shift) for psf in microscope.channels) and "chromatic shifts",
+    ]
+    return ", ".join(word for word in words if isinstance(word, str) and word)
 
 
 def _fitted(psf: OpticalModel, is_stack: bool) -> list[str]:

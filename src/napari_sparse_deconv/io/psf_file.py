@@ -5,11 +5,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from napari_sparse_deconv.image.doubts import capture_warnings, warn
 from napari_sparse_deconv.image.errors import InputError, check_kind
-from napari_sparse_deconv.image.image import Image
+from napari_sparse_deconv.image.image import Image, checked_spacing
+from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.image.settings import Settings
 from napari_sparse_deconv.image.version import __version__
 from napari_sparse_deconv.io.atomic import as_path
@@ -22,10 +23,20 @@ from napari_sparse_deconv.psf.table import AnyPsf, from_version_1
 
 
 class PsfFile(Settings):
+    """With a `name` it is a saved microscope, which may have optics and no PSF."""
+
     format: Literal["napari-sparse-deconv psf"] = "napari-sparse-deconv psf"
     version: Literal[1, 2, 3] = 3
     software: str = __version__
-    channels: tuple[AnyPsf, ...] = Field(min_length=1)
+    name: str = Field(default="", max_length=200)
+    optics: Optics = Optics()
+    spacing: dict[str, float] = Field(default_factory=dict)
+    channels: tuple[AnyPsf, ...] = ()
+
+    @field_validator("spacing")
+    @classmethod
+    def _check_spacing(cls, spacing: dict[str, float]) -> dict[str, float]:
+        return checked_spacing(spacing)
 
     @model_validator(mode="before")
     @classmethod
@@ -66,17 +77,26 @@ def write_psf(
     path = as_path(path, "output")
     if is_image_path(path):
         raise InputError(f"A PSF file is JSON, so name it {path.stem}.json.", "output")
+    write_json(path, PsfFile(channels=checked_models(psf)), overwrite)
+
+
+def checked_models(psf: PsfModel | Sequence[PsfModel]) -> tuple[PsfModel, ...]:
     models = tuple(psf) if isinstance(psf, Sequence) else (psf,)
     for model in models:
         check_kind(model, PsfModel, "psf", "Pass a model, or save a picture with write_image.")
-    write_json(path, PsfFile(channels=models), overwrite)
+    if not models:
+        raise InputError("The list of PSFs is empty.", "psf")
+    return models
 
 
 def _from_json(path: Path) -> list[PsfModel]:
     values = read_json(path, "psf")
     if "model" in values and "format" not in values:  # one entry, typed or copied from a recipe
         values = {"channels": [values]}
-    return list(settings_from(PsfFile, values, path, "psf").channels)
+    if not (stored := settings_from(PsfFile, values, path, "psf")).channels:
+        remedy = " It is a microscope with only its optics, so give it as the microscope."
+        raise InputError(f"{path} holds no PSF in its channels.{remedy * bool(stored.name)}", "psf")
+    return list(stored.channels)
 
 
 def _read_picture(path: Path) -> Image:

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -102,12 +103,13 @@ def localize(
     gain: float | None = None,
     noise_sigma: float | None = None,
     refine_psf: bool | None = None,
+    microscope: str | PathLike[str] | None = None,
 ) -> Sources:
     """Find point sources, and fit them by maximum likelihood; overlapping ones jointly.
 
     Parameters
     ----------
-    image, psf, spacing, axes, channel, background, gain, noise_sigma, refine_psf
+    image, psf, spacing, axes, channel, background, gain, noise_sigma, refine_psf, microscope
         As in `deconvolve`. The background around each source is always fitted.
     near
         Rows of (z,) y, x in micrometres. One source is fitted from each, in that order,
@@ -126,7 +128,14 @@ def localize(
     camera = {"background": background, "gain": gain, "noise_sigma": noise_sigma}
     channels = None if channel is None else [channel]
     job = sources_job(
-        image, psf, channels, spacing=spacing, axes=axes, refine_psf=refine_psf, **camera
+        image,
+        psf,
+        channels,
+        spacing=spacing,
+        axes=axes,
+        refine_psf=refine_psf,
+        microscope=microscope,
+        **camera,
     )
     return deque(localization_steps(job, near), maxlen=1)[0].sources
 

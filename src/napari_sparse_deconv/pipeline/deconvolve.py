@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from os import PathLike
 from typing import Any, TypedDict, Unpack
 
 from napari_sparse_deconv.estimators.method import Method
@@ -16,9 +17,9 @@ from napari_sparse_deconv.pipeline.run import collect, run
 class Options(TypedDict, total=False):
     """The keywords that `deconvolve` describes."""
 
-    method: str | Method | None
+    method: str | Method | list[str | Method] | None
     iterations: int | None
-    background: float | None
+    background: float | list[float | None] | None
     gain: float | None
     noise_sigma: float | None
     refine_psf: bool | None
@@ -30,6 +31,7 @@ class Options(TypedDict, total=False):
     spacing: SpacingLike | None
     axes: str | None
     channel: int | None
+    microscope: str | PathLike[str] | None
     recipe: Recipe | None
     memory: int | str | None
     scheduler: str | None
@@ -46,11 +48,12 @@ def deconvolve(image: Any, psf: Any = None, **options: Unpack[Options]) -> Resul
         A model, an `Image`, an array on the image's voxels, or a list with one for each channel.
         Left out, it comes from the recipe or from the optics that the image carries.
     method
-        A name or a settings object. The default is "auto".
+        A name or a settings object. The default is "auto". A list has one for each channel.
     iterations
         How many steps to take. Left out, the run stops by itself.
     background
         Counts where there is no specimen, with the offset included. Estimated when left out.
+        A list has one for each channel.
     gain
         Counts for each photon. Estimated when left out.
     noise_sigma
@@ -73,6 +76,8 @@ def deconvolve(image: Any, psf: Any = None, **options: Unpack[Options]) -> Resul
         Such as "TYX", where a third axis is not z.
     channel
         Restore only this one, counted from 0. The result then has no channel axis.
+    microscope
+        The name or the file of a saved microscope, whose optics, PSFs and shifts are then used.
     recipe
         Settings from an earlier run. Other keywords override it.
     memory

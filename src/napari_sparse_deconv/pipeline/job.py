@@ -1,6 +1,7 @@
 """An image with the settings to restore it by, checked before any work is done."""
 
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Origin, Recipe, check_recipe
@@ -13,6 +14,8 @@ from napari_sparse_deconv.image.image import (
     checked_spacing,
     spacing_conflict,
 )
+from napari_sparse_deconv.io.microscopes import read_microscope, seen_through
+from napari_sparse_deconv.io.psf_file import PsfFile
 from napari_sparse_deconv.pipeline.tiles.memory import parse_memory
 from napari_sparse_deconv.psf.kernel import KINDS, from_optics, optical_settings, psf_for_channel
 from napari_sparse_deconv.psf.model import PsfModel
@@ -59,11 +62,13 @@ def make_job(
     recipe: Recipe | None = None,
     memory: int | str | None = None,
     scheduler: str | None = None,
+    microscope: str | PathLike[str] | PsfFile | None = None,
     **settings: Any,
 ) -> Job:
     """Merge what is given, the recipe and the image's own metadata.
 
-    `settings` are fields of `ChannelRecipe`; those that are not None override the recipe's.
+    `settings` are fields of `ChannelRecipe`; those that are not None override the recipe's,
+    and may be lists with a value for each channel.
     A recipe's voxel size serves only where the image has none, and so does a PSF that was
     filled in from another image's file.
     """
@@ -71,7 +76,12 @@ def make_job(
     check_kind(
         scheduler, str | None, "scheduler", "Give its address, such as tcp://127.0.0.1:8786."
     )
-    whole = source = as_image(image, axes=axes)
+    whole = as_image(image, axes=axes)
+    if microscope is not None:
+        seen, psfs = seen_through(read_microscope(microscope), as_image(whole, spacing))
+        whole = replace(seen, spacing={**seen.spacing, **whole.spacing})
+        psf = psfs if psf is None and any(psfs) else psf
+    source = whole
     stated, typed = whole.spacing, {} if spacing is None else checked_spacing(spacing, whole.axes)
     whole = as_image(whole, {**recipe.spacing, **stated, **typed})
     origin: Origin = "file" if spacing is None and whole.spacing == stated else "given"
@@ -80,8 +90,14 @@ def make_job(
     if whole.spacing and not recipe.spacing and any(e.origins for e in recipe.channels):
         given["unit_field_um"] = None  # the earlier run counted it in voxels
 
+    count = whole.channel_count
+    asked = [
+        recipe.for_channel(n, count).replace(**_of_channel(given, n, count), **_REPORTS)
+        for n in range(count)
+    ]
+
     def entry(index: int) -> ChannelRecipe:
-        chosen = recipe.for_channel(index, whole.channel_count).replace(**given, **_REPORTS)
+        chosen = asked[index]
         origins = {"spacing": origin} if image.spacing else {}
         is_transmitted = whole.optics.of_channel(index).modality == "transmitted"
         if not chosen.restore or (is_transmitted and (psf is None or image.channel_count > 1)):
@@ -98,7 +114,6 @@ def make_job(
             origins["pinhole_au"] = "assumed"
         return chosen.replace(psf=model, origins=origins)
 
-    asked = [each.replace(**given) for each in recipe.channels]
     if channel is not None and any(each.align_channels or each.remove_drift for each in asked):
         options: dict[str, Any] = {
             "spacing": spacing,
@@ -106,7 +121,7 @@ def make_job(
             "memory": memory,
             "scheduler": scheduler,
         }
-        return make_job(source, psf, axes=axes, **options, **settings).only(channel)
+        return make_job(source, psf, **options, **settings).only(channel)
     indices = range(whole.channel_count) if channel is None else [channel]
     planned = Recipe(spacing=dict(image.spacing), channels=tuple(map(entry, indices)))
     for chosen in planned.channels:
@@ -123,6 +138,18 @@ def make_job(
             "voxel-size",
         )
     return Job(image, planned, parse_memory(memory), scheduler or None)
+
+
+def _of_channel(settings: dict[str, Any], channel: int, count: int) -> dict[str, Any]:
+    lists = {name: values for name, values in settings.items() if isinstance(values, list)}
+    for name, values in lists.items():
+        if len(values) != count:
+            raise InputError(
+                f"There are {len(values)} values of {name} for {count} channels. "
+                "Give one for all, or one for each.",
+                name,
+            )
+    return settings | {name: values[channel] for name, values in lists.items()}
 
 
 def _own_psf(entry: ChannelRecipe, image: Image, channel: int) -> tuple[PsfModel, Origin]:

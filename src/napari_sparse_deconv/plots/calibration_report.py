@@ -13,6 +13,7 @@ from napari_sparse_deconv.calibration.quality.table import readable_table
 from napari_sparse_deconv.calibration.summary import figures_of
 from napari_sparse_deconv.image.version import __version__
 from napari_sparse_deconv.io.atomic import replacing
+from napari_sparse_deconv.plots.alignment import shift_plot
 from napari_sparse_deconv.plots.calibration import plots_of
 from napari_sparse_deconv.plots.style import Theme, apply_theme
 
@@ -38,6 +39,8 @@ def write_report(
         f"<style>{_STYLE}</style><h1>{title}</h1>",
         *(f"<p><b>Warning:</b> {escape(doubt)}</p>" for doubt in doubts),
     ]
+    if shifts := {f"Channel {fit.channel}": fit.shift for fit in fits if fit.shift}:
+        parts.append(_picture(f"Shift from channel {fits[0].channel}", shift_plot(shifts, 6.5)))
     for fit in fits:
         parts += [f"<h2>Channel {fit.channel}</h2>"] * (len(fits) > 1 or fit.channel > 0)
         parts.append(_table(figures_of(fit).items()))

@@ -46,6 +46,15 @@ def drift_track(image: Image, channel: int, sides: Spacing) -> Generator[Status,
     return tuple(map(tuple, (track * sides).round(5).tolist()))
 
 
+def drift_table(image: Image, track: Track) -> tuple[list[str], list[tuple[float, ...]]]:
+    """The header and the rows of its CSV file."""
+    sizes = {axis: size for axis, size in zip(image.axes, image.shape, strict=True) if axis in "PT"}
+    header = [{"P": "position", "T": "time_point"}[axis] for axis in sizes]
+    rows = [(*at, *drift) for at, drift in zip(np.ndindex(*sizes.values()), track, strict=True)]
+    unit = "um" if image.spacing else "voxels"
+    return [*header, *(f"{axis}_{unit}" for axis in "zyx")], rows
+
+
 def _followed(
     image: Image, indices: Sequence[Index]
 ) -> Generator[Status, None, tuple[Array, list[int]]]:

@@ -13,24 +13,30 @@ from napari_sparse_deconv.calibration.channels import (
     Picks,
     every_channel,
     progress_of,
+    with_shifts,
 )
 from napari_sparse_deconv.calibration.quality.judging import weakness
 from napari_sparse_deconv.calibration.quality.table import bead_table
 from napari_sparse_deconv.calibration.results import Bead, ChannelCalibrations
 from napari_sparse_deconv.calibration.summary import summarise_calibration
 from napari_sparse_deconv.calibration.watching import compared, watched
+from napari_sparse_deconv.export.calibrated import calibrated_microscope
 from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.io.csv_file import write_csv
 from napari_sparse_deconv.io.outputs import protect_inputs
-from napari_sparse_deconv.io.psf_file import write_psf
+from napari_sparse_deconv.io.psf_file import PsfFile, write_psf
 from napari_sparse_deconv.io.read import is_image_path
 from napari_sparse_deconv.io.write import write_image
 from napari_sparse_deconv.plots import calibration as plots
+from napari_sparse_deconv.plots.alignment import shift_plot
 from napari_sparse_deconv.plots.calibration_report import write_report
+from napari_sparse_deconv.psf.kernel import KINDS
 from napari_sparse_deconv.widgets.calibrate.findings import Findings
 from napari_sparse_deconv.widgets.calibrate.layers import CalibrationLayers
 from napari_sparse_deconv.widgets.calibrate.settings import BeadSettings
 from napari_sparse_deconv.widgets.calibrate.stacks import BeadStacks
+from napari_sparse_deconv.widgets.common.canvas import Plot
 from napari_sparse_deconv.widgets.common.dock import Dock
 from napari_sparse_deconv.widgets.common.forms import (
     DOUBT_COLOUR,
@@ -47,6 +53,7 @@ from napari_sparse_deconv.widgets.common.overlay import Overlay
 from napari_sparse_deconv.widgets.common.worker import Outcome, Task
 from napari_sparse_deconv.widgets.deconvolve.dock import DeconvolveDock
 from napari_sparse_deconv.widgets.inputs.image import ImageInput
+from napari_sparse_deconv.widgets.inputs.microscope import MicroscopeChoice, ask_for_name, keep
 
 _FILES = {
     ".json": "PSF file",
@@ -90,7 +97,13 @@ class CalibrateDock(Dock):
             "You can also add or delete points there, and press Run.",
             lambda: self.attempt(self._toggle_selected),
         )
-        self.findings = Findings(self.viewer, self._on_click)
+        self.findings, self.shifts = Findings(self.viewer, self._on_click), Plot(self.viewer)
+        self.microscope = MicroscopeChoice(self._use_optics)
+        self.microscope_button = button(
+            "Save as a microscope…",
+            "Keep the optics, the PSFs and the chromatic shifts under a name, for every dock.",
+            lambda: self.attempt(lambda: self.save_microscope(ask_for_name(self)), keep=True),
+        )
         self.weak = Sentence(colour=DOUBT_COLOUR)
         self.better_button = button(
             "Fit a mixture and use that", "It follows any microscope's PSF.", self._use_mixture
@@ -106,14 +119,17 @@ class CalibrateDock(Dock):
         self._results = column(
             self._channel_field,
             row(self.use_button, self.save_button),
+            self.microscope_button,
             self._warning,
             row(self.fit_view_button, self.bead_view_button),
             self.summary,
+            self.shifts,
             self.toggle_button,
         )
         self.body.extend(
             [
                 self.source,
+                self.microscope,
                 self.forms["model"],
                 self.forms["beads"],
                 self.source.fold(),
@@ -126,6 +142,7 @@ class CalibrateDock(Dock):
         )
         self._results.native.setHidden(True)
         self.channel.changed.connect(self._follow_channel)
+        self.source.choice.changed.connect(lambda: self.microscope.show_name(""))
         self.runner.ended.connect(self._drop_earlier_model)
 
     def task(self) -> Task:
@@ -181,7 +198,7 @@ class CalibrateDock(Dock):
             self._keep_edits()
             at = self._shown_channel
             fits = (*self.fits[:at], self.fits[at].select(index), *self.fits[at + 1 :])
-            self.start(lambda: compared(fits))
+            self.start(lambda: compared(with_shifts(fits)))
 
     def hand_over(self) -> None:
         def use() -> None:
@@ -211,6 +228,19 @@ class CalibrateDock(Dock):
         else:
             write_psf(path, every.psf, overwrite=overwrite)
         self.status.say(f"Saved {path.name}.")
+
+    def save_microscope(self, name: str) -> None:
+        self._every_channel()
+        beads = [overlays[0].image for overlays in self._overlays]
+        if name and (path := keep(self, calibrated_microscope(name, self.fits, beads))):
+            self.status.say(f"Saved {name}. To hand it out, copy {path}.")
+
+    def _use_optics(self, microscope: PsfFile | None) -> None:
+        """Its lens, to calibrate it again."""
+        optics = microscope.optics if microscope else Optics()
+        kind = optics.modality if optics.modality in KINDS else "auto"
+        lens = {"na": optics.na, "immersion_index": optics.immersion_index, "modality": kind}
+        self.forms["microscope"].fill(lens)
 
     def _every_channel(self) -> ChannelCalibrations:
         if not self._is_finished and len(self.fits) < len(self._overlays):
@@ -251,6 +281,9 @@ class CalibrateDock(Dock):
         self._results.native.setHidden(False)
         self._warning.native.setHidden(True)
         self.findings.show_all(fit)
+        self.shifts.erase()
+        if shifts := {f"Channel {each.channel}": each.shift for each in self.fits if each.shift}:
+            self.shifts.draw(shift_plot(shifts))
         self.settings.show_box(fit.box)
 
     def _drop_earlier_model(self, _: Outcome) -> None:

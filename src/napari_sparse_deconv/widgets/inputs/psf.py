@@ -13,8 +13,11 @@ from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.image.optics import Optics
+from napari_sparse_deconv.io.metadata.stated import joined_optics
+from napari_sparse_deconv.io.microscopes import seen_through
+from napari_sparse_deconv.io.psf_file import PsfFile
 from napari_sparse_deconv.psf.gaussian import Gaussian
-from napari_sparse_deconv.psf.kernel import KINDS, from_optics, model_for
+from napari_sparse_deconv.psf.kernel import KINDS, from_optics, model_for, psf_for_channel
 from napari_sparse_deconv.psf.model import PsfModel
 from napari_sparse_deconv.widgets.common.channels import name_of
 from napari_sparse_deconv.widgets.common.forms import (
@@ -27,6 +30,7 @@ from napari_sparse_deconv.widgets.common.forms import (
 )
 from napari_sparse_deconv.widgets.common.layers import noted
 from napari_sparse_deconv.widgets.inputs.image import ImageInput
+from napari_sparse_deconv.widgets.inputs.microscope import MicroscopeChoice
 from napari_sparse_deconv.widgets.inputs.optics import OpticsTable, Texts
 from napari_sparse_deconv.widgets.inputs.psf_choice import (
     FROM_FILE,
@@ -84,6 +88,8 @@ class PsfInput(SharedInput):
         self.offer_button = button("", "Enter the same values for this image.", self._take_offer)
         self.offer_button.native.setMinimumWidth(1)
         parts = [Field("psf", "PSF", self.kind, _TOOLTIP), self._separate, self._given, self.table]
+        self.microscope = MicroscopeChoice(self._use_microscope)
+        parts.insert(0, self.microscope)
         parts += [*self.extras.values(), self.changes, self.offer_button]
         super().__init__(widgets=parts, labels=False)
         self.margins = (0, 0, 0, 0)
@@ -165,6 +171,18 @@ class PsfInput(SharedInput):
         self._may_fit = may_fit
         self._explain()
 
+    def as_microscope(self, name: str) -> PsfFile:
+        """The optics, with the PSFs unless they follow from those."""
+        whole = self.with_optics(self._source.whole())
+        psfs = [] if self.kind.value == FROM_OPTICS else self._built()
+        kept = [n for n, tick in enumerate(self.ticks) if tick]
+        return PsfFile(
+            name=name,
+            optics=joined_optics([whole.optics.of_channel(n) for n in kept]),
+            spacing=dict(whole.spacing),
+            channels=tuple(psf_for_channel(psfs[n], whole) for n in kept if psfs and psfs[n]),
+        )
+
     def reset(self) -> None:
         self._show({})
 
@@ -197,6 +215,18 @@ class PsfInput(SharedInput):
         self._offered = other._offered
         self._notes = self._source.notes
         self._load()
+
+    def _use_microscope(self, microscope: PsfFile | None) -> None:
+        """As if its values had been typed. Its name stays on show until one of them is changed."""
+        typed = {key: tick for key, tick in self._typed().items() if key[1] == "restore"}
+        if microscope is not None:
+            seen, psfs = seen_through(microscope, whole := self._source.whole())
+            for axis in seen.spacing.keys() - whole.spacing.keys():
+                self._source.sides[axis].value = text_of(seen.spacing[axis])
+            typed = dict(self.table.stated(seen.optics).items() - self._stated().items()) | typed
+            typed |= {KIND: HANDED_OVER, HANDED: tuple(psfs)} if any(psfs) else {}
+        self._notes["microscope"] = microscope.name if microscope else "", _but_ticks(typed)
+        self._show(typed)
 
     def _optics(self) -> Optics:
         typed = {key: text for key, text in self._typed().items() if key in self.table.editors}
@@ -308,10 +338,12 @@ class PsfInput(SharedInput):
                 source.notes["psf"] = {key: typed[key] for key in (KIND, HANDED)}
             self._notes = source.notes
         self._own, self._channels, self._name = Optics(), [0], ""
+        self._whole: Image | None = None
         if source.found is not None:
             layers, whole = source.layers, source.found
             with suppress(InputError):  # half typed
                 whole = source.whole()
+            self._whole = whole
             self._own, self._name, count = whole.optics, name_of(layers), whole.channel_count
             is_split = count == len(layers) and noted(layers[0], "group")
             self._channels = [noted(layers[n], "channel") if is_split else n for n in range(count)]
@@ -365,9 +397,18 @@ class PsfInput(SharedInput):
             self.changes.say(
                 "Entered for this image only." if self._overrides(typed) else "", self.reset
             )
+        picked, entered = self._notes.get("microscope", ("", {}))
+        picked = picked if entered == _but_ticks(typed) else ""
+        self.microscope.show_name(picked, self._whole)
+        if picked:
+            self.changes.say("")
         name, offered = self._offered
         self.offer_button.text = f"Use the same as {name}"[:48].replace("&", "&&")
         self.offer_button.native.setHidden(bool(typed) or not offered)
+
+
+def _but_ticks(typed: Texts) -> Texts:
+    return {key: text for key, text in typed.items() if key[1] != "restore"}
 
 
 def _origin_in_words(psf: Any) -> str:

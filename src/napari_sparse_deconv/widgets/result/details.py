@@ -11,18 +11,21 @@ from napari_sparse_deconv.plots.convergence import ConvergencePlot
 from napari_sparse_deconv.plots.psf import exposure_plot
 from napari_sparse_deconv.widgets.common.canvas import Plot
 from napari_sparse_deconv.widgets.common.forms import Sentence
+from napari_sparse_deconv.widgets.result.drift import DriftPanel
 from napari_sparse_deconv.widgets.result.finished import Finished
 
 
 class ResultDetails(Container):
     def __init__(self, viewer: napari.Viewer) -> None:
         self.report, self.exposure, self.plot = Sentence(), Plot(viewer), Plot(viewer)
-        super().__init__(widgets=[self.report, self.exposure, self.plot], labels=False)
+        self.drift = DriftPanel(viewer)
+        super().__init__(widgets=[self.report, self.exposure, self.drift, self.plot], labels=False)
         self.margins = (0, 0, 0, 0)
 
     def show_result(self, finished: Finished | None) -> None:
         self.plot.erase()
         self.exposure.erase()
+        self.drift.forget()
         self.report.say("")
         if finished is None:
             return
@@ -30,6 +33,7 @@ class ResultDetails(Container):
         pairs = zip(finished.names, finished.recipe.channels, strict=True)
         if exposures := {name: entry.exposures for name, entry in pairs if entry.exposures}:
             self.exposure.draw(exposure_plot(exposures))
+        self.drift.show_track(finished.run.job.image, finished.recipe)
         self.show_history(finished.history)
 
     def show_history(self, history: Sequence[Record]) -> None:
