@@ -37,7 +37,7 @@ def test_a_sound_image_raises_none(method):
 def test_a_wrong_psf_is_doubted_also_where_nothing_is_dark(specimen, fault):
     right, spacing = benchmark.true_psf("confocal"), benchmark.LENS["spacing"]
     counts, _ = benchmark.photograph(specimen, right, (12, 48, 48), 1000, seed=1)
-    assert not kinds(counts, right, spacing=spacing)
+    assert set(kinds(counts, right, spacing=spacing)) <= {"background-guess"}
     wide = benchmark.wrong_psfs("confocal")[fault]
     assert "psf-misfit" in kinds(counts, wide, spacing=spacing)
 
@@ -111,4 +111,5 @@ def test_the_gain_is_found_from_a_sample_of_a_large_image(specimen, peak):
     counts, _ = benchmark.photograph(specimen, psf, (1, 400, 400), peak, seed=1)
     with capture_warnings() as doubts:
         gain = benchmark.planned_gain(np.tile(counts, (1, 3, 3)), psf)
-    assert not doubts and gain == pytest.approx(benchmark.GAIN, rel=0.2)
+    assert {doubt.kind for doubt in doubts} <= {"background-guess"}
+    assert gain == pytest.approx(benchmark.GAIN, rel=0.2)

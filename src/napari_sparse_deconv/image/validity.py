@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from napari_sparse_deconv.image.camera import ROUNDED, Camera
+from napari_sparse_deconv.image.detector.noise import LEAST_CLIPPED
 from napari_sparse_deconv.image.fill import fill_value, value_step
 from napari_sparse_deconv.image.hot_pixels import HotPixels
 from napari_sparse_deconv.image.image import Array, Shape
@@ -18,7 +19,6 @@ _BESIDE = (1, 3, 3)
 _RIM = 3.0  # noise deviations below the background
 _IMPOSSIBLE = 6.0  # noise deviations, which chance reaches in one voxel of a billion
 _BEYOND_CLIFF = (1, 13, 13)  # voxels, over which a structure that was cut off can fade out unseen
-_LEAST_CLIPPED = 0.02  # of the voxels. Fewer shift the background by under a hundredth of its noise
 _BEYOND_SHOT_NOISE = 1.3  # photon counts end at zero too, but have no more noise than their own
 
 
@@ -128,7 +128,7 @@ def validity_of(
 
 def _is_clipped(sample: Array, camera: Camera) -> bool:
     """Whether the counts end at zero, though the camera's noise goes on below it."""
-    if np.any(sample < 0) or np.mean(sample == 0) < _LEAST_CLIPPED or not np.any(sample > 0):
+    if np.any(sample < 0) or np.mean(sample == 0) < LEAST_CLIPPED or not np.any(sample > 0):
         return False
     shot_noise = camera.gain * max(camera.background, camera.gain / 2)
     step = value_step(sample[np.isfinite(sample)])

@@ -5,13 +5,9 @@ import math
 import numpy as np
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
-from napari_sparse_deconv.estimators.root.far_light import framing
 from napari_sparse_deconv.image.blocks import brightest_box
-from napari_sparse_deconv.image.camera import (
-    Camera,
-    Context,
-    camera_despite_defects,
-)
+from napari_sparse_deconv.image.camera import Camera, Context, Measurement, measure_camera
+from napari_sparse_deconv.image.detector.background import Background
 from napari_sparse_deconv.image.doubts import capture_warnings, warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.hot_pixels import least_spill
@@ -21,8 +17,7 @@ from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.pipeline.survey import Survey
 from napari_sparse_deconv.pipeline.tiles.parts import read_box
 
-_DIM = 0.2  # of the best contrast. Below it the shutter may have been closed
-_CLEARLY_DARKER = 0.5  # noise deviations
+_SURE_GAIN = 0.05  # its relative error, beyond which the other volumes of a series are heard
 
 
 def channel_camera(
@@ -33,43 +28,61 @@ def channel_camera(
     settings: ChannelRecipe,
     model: ForwardModel,
 ) -> Camera:
-    """Where stray light fades during a series, the background is the lowest that it has."""
+    """The gain that all volumes share, and the background of the one that shows most."""
     warn_if_processed(image)
-    is_hazy = framing(model.trimmed(), image.volume_shape).is_hazy
     spill = least_spill(model.kernel) if settings.find_defects else 0.0
 
-    def camera_of(counts: Array, found: Survey, **known: float) -> Camera | None:
+    def measured(counts: Array, found: Survey, **known: float) -> Measurement | None:
         valid = Validity(found.saturation).of(counts)
         if not valid.any():
             return None
         is_sample = counts.shape[1:] != image.volume_shape[1:]
         context = Context(model.kernel, is_sample, bool(image.processing), settings.find_defects)
-        given = settings.camera_values | known
         with capture_warnings() as doubts:
-            camera = camera_despite_defects(counts, valid, context, spill, **given, hazy=is_hazy)
+            result = measure_camera(counts, valid, context, spill, **settings.camera_values | known)
         for doubt in doubts if found is best and not image.processing else ():
             warn(doubt, doubt.kind)
-        return camera
+        return result
 
-    counts, known = best.sample, {}
+    counts = widest = best.sample
     if counts.size < math.prod(image.volume_shape):
         # A small specimen in a large field may slip through the sample, and the gain with it.
         # The background, though, needs a sample that favours no place.
         box, _ = brightest_box(best.light, best.cell, counts.shape, image.volume_shape)
         bright = read_box(image, index, box)
-        if with_specimen := camera_of(np.concatenate([counts, bright], axis=1), best):
-            known = {"gain": with_specimen.gain}
+        widest = np.concatenate([counts, bright], axis=1)
         counts = counts if np.isfinite(counts).any() else bright
-    if (camera := camera_of(counts, best, **known)) is None:
+    if (result := measured(widest, best)) is None:
         raise InputError("Every voxel is saturated, NaN or infinite. Check the image.", "image")
-    lit = [found for found in others if found.contrast > _DIM * best.contrast]
-    if settings.background is None and len(lit) > 1:
-        noise = {"gain": camera.gain, "noise_sigma": camera.noise_sigma}
-        cameras = filter(None, (camera_of(found.sample, found, **noise) for found in lit))
-        lowest = min((each.background for each in cameras), default=camera.background)
-        if lowest < camera.background - _CLEARLY_DARKER * camera.noise_sigma:
-            return camera_of(counts, best, **known, background=lowest) or camera
-    return camera
+    gain = result.camera.gain
+    if result.gain_error > _SURE_GAIN and others:
+        gain = _pooled_gain(
+            [result, *filter(None, (measured(each.sample, each) for each in others))]
+        )
+    if widest is not counts or gain != result.camera.gain:
+        result = measured(counts, best, gain=gain) or result
+    if result.background and result.background.is_guess:
+        _warn_of_guess(result.background)
+    return result.camera
+
+
+def _pooled_gain(results: list[Measurement]) -> float:
+    gains = np.array([each.camera.gain for each in results])
+    precisions = (gains * [each.gain_error for each in results]) ** -2.0
+    return float(np.average(gains, weights=precisions) if precisions.any() else gains[0])
+
+
+def _warn_of_guess(found: Background) -> None:
+    effect = max(found.darkest - found.level, found.level - found.lowest) / (
+        found.mean - found.level
+    )
+    warn(
+        f"The background is a guess, because no part of the image is clearly empty. It is taken as "
+        f"{found.level:.4g}, and lies between {found.lowest:.4g} and {found.darkest:.4g}, so total "
+        f"intensities may be off by {max(effect, 0.01):.0%}. To compare intensities, measure it "
+        "beside the specimen and give it, or give a dark frame.",
+        "background-guess",
+    )
 
 
 def warn_if_processed(image: Image) -> None:

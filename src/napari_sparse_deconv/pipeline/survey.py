@@ -9,9 +9,9 @@ import numpy as np
 
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.image.blocks import brightest_box
+from napari_sparse_deconv.image.detector.spectrum import PATCH
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.image import Array, Image, Index, Shape
-from napari_sparse_deconv.image.spectrum import PATCH
 from napari_sparse_deconv.image.validity import saturation_level
 from napari_sparse_deconv.pipeline.tiles.grid import Box
 from napari_sparse_deconv.pipeline.tiles.parts import read_box

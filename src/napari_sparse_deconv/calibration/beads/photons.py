@@ -10,8 +10,8 @@ from napari_sparse_deconv.image.camera import (
     Camera,
     Context,
     block_means,
-    camera_despite_defects,
     estimate_camera,
+    measure_camera,
 )
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.errors import InputError
@@ -77,7 +77,7 @@ def expose(counts: Array, *, drop_hot: bool = True, **camera_values: float | Non
         }
         camera_values = counter | {k: v for k, v in camera_values.items() if v is not None}
     spill = _HOT_SPILL if drop_hot else 0.0
-    camera = camera_despite_defects(counts, usable, Context(), spill, **camera_values)
+    camera = measure_camera(counts, usable, Context(), spill, **camera_values).camera
     sample = counts[:: counts.size // _COUNTED_VOXELS + 1]
     valid = validity_of(sample, camera, None, 0.0, may_be_clipped=True).of(counts)
     photons = camera.photons(counts)

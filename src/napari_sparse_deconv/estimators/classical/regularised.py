@@ -10,8 +10,8 @@ import numpy as np
 
 from napari_sparse_deconv.estimators.method import Iterate, Method, Status, Steps, Tunable
 from napari_sparse_deconv.estimators.problem import Problem
+from napari_sparse_deconv.image.detector.noise import MEDIAN_SQUARE
 from napari_sparse_deconv.image.doubts import warn
-from napari_sparse_deconv.image.noise import MEDIAN_SQUARE
 from napari_sparse_deconv.objectives.likelihoods import Likelihood
 from napari_sparse_deconv.objectives.priors import Prior, PriorName, make_prior
 from napari_sparse_deconv.operators.differences import axis_weights

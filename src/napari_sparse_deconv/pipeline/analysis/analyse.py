@@ -104,7 +104,7 @@ def _camera_and_kind(
         judging = judge_kind(image, found, asked.psf)
         psf, origin = yield from cached(("kind", digest(asked, seen)), judging)
         asked = asked.replace(psf=psf, origins=asked.origins | {"kind": origin})
-        if not isinstance(psf, Widefield):  # without haze, more of the light is background
+        if not isinstance(psf, Widefield):  # another cut-off leaves other frequencies to noise
             model = sampled_within(psf, image, spare)
             camera = yield from cached(("camera", digest(asked, seen)), measure(asked, model))
         found = replace(found, settings=asked.filled(**dict(camera)), model=replace(model, psf=psf))
