@@ -1,8 +1,8 @@
 """How soon the dock answers: start-up, the preview's first frame and accuracy, freezes, and Stop.
 
-xvfb-run -a python benchmarks/responsiveness.py [startup] [preview] [freeze] [accuracy]
+xvfb-run -a python benchmarks/responsiveness.py [startup] [first] [preview] [freeze] [accuracy]
 
-With no argument it measures all four. `accuracy` needs no display and no quiet machine.
+With no argument it measures all five. `accuracy` needs no display and no quiet machine.
 """
 
 import os
@@ -11,20 +11,22 @@ import tempfile
 import time
 from collections import deque
 from contextlib import contextmanager
-from functools import wraps
+from functools import partial, wraps
 
 import numpy as np
 
 import napari_sparse_deconv as nsd
 import scenes
 from measure import in_fresh_process
-from napari_sparse_deconv.live.preview import Preview, region_around
+from napari_sparse_deconv.live.preview import Preview
+from napari_sparse_deconv.live.regions import region_around
 from napari_sparse_deconv.pipeline.job import make_job
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.pipeline.simulate import cell
 
 PLUGIN = "napari-sparse-deconv"
-LARGE = (48, 512, 512)
+LARGE, WIDEFIELD = (48, 512, 512), (40, 192, 192)
+METHODS = {"auto": nsd.Auto(), "sgp": nsd.Sgp(prior="total-variation"), "admm": nsd.Admm()}
 
 
 def accuracy():
@@ -83,12 +85,62 @@ def wait_until(condition, on_tick=lambda: None):
     timer.stop()
 
 
+def first(methods=tuple(METHODS)):
+    """The first picture of a run and of a second one, and then a move of the slider.
+
+    Each is given as a share of the run, by the clock and by the process's CPU time.
+    """
+    with dock_on(cell(WIDEFIELD)) as dock:
+
+        def timed(action, condition):
+            started = now()
+            action()
+            wait_until(condition)
+            return now() - started
+
+        def run():
+            started, before = now(), len(dock.viewer.layers)
+            picture = timed(dock.run, lambda: len(dock.viewer.layers) > before)
+            wait_until(lambda: not dock.runner.is_running)
+            assert dock.status.value == "Done.", dock.fault.value
+            return picture, now() - started
+
+        def report(what, part, whole):
+            wall, cpu = part / whole
+            print(
+                f"{what}: {part[0]:.2f} s, or {wall:.1%} of {whole[0]:.0f} s; "
+                f"in CPU time {cpu:.1%} of {whole[1]:.0f} s",
+                flush=True,
+            )
+
+        wait_until(lambda: not dock._warming.is_running)
+        for name in methods:
+            dock.method.use(METHODS[name])
+            for which in ("first", "second") if name == "auto" else ("later",):
+                picture, whole = run()
+                report(f"{name}, first picture of a {which} run", picture, whole)
+            result, slider = dock.result.finished.layer, dock.method.sharpness
+            moved = timed(partial(setattr, slider, "value", -10), lambda: dock.preview.layer)
+            report(f"{name}, a move of the slider after that", moved, whole)
+            wait_until(lambda: "Refining" in dock.preview.status.value)
+            layer = dock.preview.layer
+            z = round(result.world_to_data(layer.translate)[0])
+            before = result.data[z : z + len(layer.data)]
+            change = np.linalg.norm(layer.data - before) / np.linalg.norm(before)
+            print(f"{name}: its quick pictures change the result by {change:.0%}", flush=True)
+            dock.preview.switch.value = False
+
+
+def now():
+    return np.array([time.perf_counter(), time.process_time()])
+
+
 def preview():
     """From a change in the form until the layer holds a frame made with it."""
     with dock_on(cell((32, 256, 256))) as dock:
         frames = []
         dock.preview.runner.progressed.connect(
-            lambda item: isinstance(item, Step) and frames.append((time.perf_counter(), item))
+            lambda it: isinstance(it.event, Step) and frames.append((time.perf_counter(), it.event))
         )
         dock.preview.switch.value = True
         wait_until(lambda: not dock.preview.is_busy)
@@ -181,6 +233,6 @@ def freeze():
 
 
 if __name__ == "__main__":
-    parts = {"startup": startup, "freeze": freeze, "preview": preview, "accuracy": accuracy}
+    parts = {part.__name__: part for part in (startup, first, freeze, preview, accuracy)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -13,8 +13,10 @@ from napari_sparse_deconv.export.script import FileOrigin, call_for
 from napari_sparse_deconv.export.text import methods_paragraph
 from napari_sparse_deconv.image.doubts import doubts_to
 from napari_sparse_deconv.live import preview as previewing
+from napari_sparse_deconv.live.first_look import Draft
 from napari_sparse_deconv.live.iterates import Iterates
-from napari_sparse_deconv.live.preview import Preview, region_around
+from napari_sparse_deconv.live.preview import Preview
+from napari_sparse_deconv.live.regions import region_around
 from napari_sparse_deconv.live.sweep import sweep
 from napari_sparse_deconv.live.watch import WatchedRun
 from napari_sparse_deconv.pipeline.job import make_job
@@ -69,15 +71,33 @@ def test_planes_above_and_below_the_region_count():
     assert distance(last.patch, nsd.deconvolve(image, PSF, method=smooth).image[region]) < 0.05
 
 
-def test_the_slider_reuses_the_operator_the_survey_and_the_last_result(monkeypatch):
-    image = photograph()
-    preview, region = Preview(image), region_around(image, {}, SMALL)
-    entry = make_job(image, PSF).recipe.channels[0]
-    cold = settled(preview, entry, region)
-    monkeypatch.setattr(previewing, "analyse_channel", None)
-    warm = list(preview.preview_steps(entry.replace(method=nsd.Auto(sharpness=0.2)), region))
-    assert warm[0].solver[0].photons is cold[0].solver[0].photons
-    assert distance(warm[0].patch, warm[-1].patch) < distance(cold[0].patch, cold[-1].patch) / 2
+@pytest.mark.parametrize("method", [nsd.Auto(), nsd.Sgp(prior="hessian"), nsd.Admm()])
+def test_the_slider_goes_on_from_a_runs_result_and_chooses_nothing_again(method, monkeypatch):
+    image = photograph((8, 40, 40))
+    job, region = make_job(image, PSF, method=method.replace(sharpness=1)), region_around(image, {})
+    *_, report = (run := WatchedRun(job)).reports()
+    (asked,), (used,) = job.recipe.channels, report.step.recipe.channels
+    preview = Preview(image, job)
+    preview.adopt(asked, used, run.plans[0], report.data)
+    for name in ("analyse_channel", "first_task", "plan_volume"):
+        monkeypatch.setattr(previewing, name, None)
+    smoother = asked.replace(method=method.replace(sharpness=-1))
+    first, *_, quick, exact = settled(preview, smoother, region)
+    assert exact.settings.method.strength == pytest.approx(16 * used.method.strength)
+    assert distance(first.patch, report.data) < 0.5
+    assert distance(quick.patch, exact.patch) < distance(report.data, exact.patch)
+
+
+def test_a_first_look_is_sharper_than_the_image_in_place_and_improves():
+    rng = np.random.default_rng(0)
+    truth = ndimage.gaussian_filter(3e4 * (rng.random((10, 48, 48)) < 0.003), 0.9)
+    light = ndimage.gaussian_filter(truth, (1.25, 1.5, 1.5))
+    image = nsd.Image(rng.poisson(light + 10) + 100, "ZYX", SIDES)
+    region = region_around(image, {"X": 30}, SMALL)
+    draft = Draft(image, region)
+    pictures = [light[region], *(draft.next_look(PSF).patch for _ in range(2))]
+    raw, filtered, improved = (distance(picture, truth[region]) for picture in pictures)
+    assert improved < filtered < 0.8 * raw
 
 
 def test_a_new_psf_or_camera_shows_at_once_in_a_hazy_image():

@@ -1,19 +1,20 @@
 """Restoring a small region again and again, as the whole image's run would."""
 
-import math
-from collections.abc import Generator, Mapping
+from collections.abc import Generator
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from itertools import islice
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from napari_sparse_deconv.estimators.method import Method, Status
+from napari_sparse_deconv.estimators.method import Method, Status, with_sharpness
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.estimators.stopping import Discrepancy, RunToEnd
 from napari_sparse_deconv.image.errors import InputError
-from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Index
+from napari_sparse_deconv.image.image import Array, Image, Index
+from napari_sparse_deconv.live.first_look import CONTEXT, Draft, locally
+from napari_sparse_deconv.live.regions import box_of, keeping_axes, with_context
 from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
 from napari_sparse_deconv.pipeline.analysis.analyse import analyse_channel
@@ -21,7 +22,7 @@ from napari_sparse_deconv.pipeline.channel import ChannelPlan
 from napari_sparse_deconv.pipeline.executors import first_task, tasks_of
 from napari_sparse_deconv.pipeline.fitting import is_open
 from napari_sparse_deconv.pipeline.job import Job
-from napari_sparse_deconv.pipeline.results import Step
+from napari_sparse_deconv.pipeline.results import Planned, Step
 from napari_sparse_deconv.pipeline.solve import solve
 from napari_sparse_deconv.pipeline.tiles.budget import block_voxels
 from napari_sparse_deconv.pipeline.tiles.memory import spare_bytes
@@ -30,10 +31,8 @@ from napari_sparse_deconv.pipeline.volume import VolumePlan, plan_volume
 from napari_sparse_deconv.psf.kernel import psf_for_channel
 from napari_sparse_deconv.psf.model import PsfModel
 
-REGION_SIDES = {"Z": 32, "Y": 128, "X": 128}
 _CONTEXT = {"Z": 8, "Y": 16, "X": 16}  # voxels solved on each side of a region, but not shown
-_BLOCK = 4  # solvers bin voxels by up to this many, and the region's bins must be the whole's
-_FIRST_LOOK = 4  # iterations shown while the whole image's choices are out of date
+_QUICK_ITERATIONS = 8  # by then a change is plain to see
 
 PreviewSteps: TypeAlias = Generator[Step | Status, None, None]
 
@@ -42,14 +41,14 @@ PreviewSteps: TypeAlias = Generator[Step | Status, None, None]
 class _Decisions:
     """What the whole image decides, for one channel, PSF and set of camera values.
 
-    `problem` is the part on which a run chooses its settings. `part` is the latest region under
-    these values, with its context and its operators.
+    `problem` is the part on which a run chooses its settings, once that is needed. `part` is the
+    latest region under these values, with its context and its operators.
     """
 
     key: tuple[object, ...]
     plan: ChannelPlan
-    problem: Problem
     volumes: dict[str, VolumePlan]
+    problem: Problem | None = None
     pinned: dict[str, Method] = field(default_factory=dict)
     part: tuple[Index, Problem] | None = None
 
@@ -59,24 +58,6 @@ class _Decisions:
 
     def part_at(self, region: Index) -> Problem | None:
         return self.part[1] if self.part is not None and self.part[0] == region else None
-
-
-def region_around(
-    image: Image, centre: Mapping[str, float], sides: Mapping[str, int] = REGION_SIDES
-) -> Index:
-    """A box of one volume, moved to lie within the image. `centre` is in voxels, by axis."""
-    index: list[int | slice] = []
-    for axis, size in zip(image.axes, image.shape, strict=True):
-        side = max(1, min(sides.get(axis, 1), size))
-        middle = centre.get(axis, size / 2 if axis in SPATIAL_AXES else 0)
-        start = min(max(math.floor(middle - side / 2 + 1), 0), size - side)
-        index.append(slice(start, start + side) if axis in SPATIAL_AXES else start)
-    return tuple(index)
-
-
-def keeping_axes(patch: Array, region: Index) -> Array:
-    """`data[region]` with the axes that it dropped back in, at length 1."""
-    return patch[tuple(slice(None) if isinstance(at, slice) else None for at in region)]
 
 
 class Preview:
@@ -92,21 +73,90 @@ class Preview:
         self.job = job or Job(image, Recipe(channels=passed_on))
         self._whole: _Decisions | None = None
         self._shown: _Decisions | None = None  # the latest that has got as far as an iterate
-        self._last: Step | None = None
+        self._last: tuple[Index, Index, Array] | None = None  # a region, its context, their counts
+        self._result: Image | None = None  # of a run
         self._fitted: tuple[object, PsfModel | None] | None = None
 
-    @with_one_blas_thread
+    def adopt(self, asked: ChannelRecipe, used: ChannelRecipe, run: Planned, result: Any) -> None:
+        """Start from a run of this image: its plan, what it chose, and its `result`."""
+        assert run.plan is not None and run.volume_plan is not None
+        key, volumes = self._key(asked, run.volume), {repr(run.volume): run.volume_plan}
+        self._whole = self._shown = _Decisions(key, run.plan, volumes)
+        if used.shift is None and not used.drift_um:  # or it no longer lies over the image
+            self._result = replace(self.image, data=result)
+        if (sharpness := dict(asked.method).get("sharpness")) is not None:
+            neutral = with_sharpness(used.method, -sharpness)
+            self._whole.pinned[repr(asked.method.neutral())] = neutral
+
     def preview_steps(self, entry: ChannelRecipe, region: Index) -> PreviewSteps:
-        """The iterates of a region, from the last result if there is one, until it has settled."""
-        for item in chain(self._first_look(entry, region), self._warm_then_afresh(entry, region)):
-            if isinstance(item, Step) and _converges(entry):
-                self._last = item
+        """Quick pictures of a region, and at last the one that a run would give."""
+        item = None
+        for item in self.quick_steps(entry, region):
             yield item
+        yield from self.exact_steps(entry, region, unseen=isinstance(item, Step))
+
+    @with_one_blas_thread
+    def quick_steps(self, entry: ChannelRecipe, region: Index) -> PreviewSteps:
+        """Before anything is chosen anew: steps on from an earlier picture, or a first look."""
+        old, key = self._shown, self._key(entry, region)
+        if not entry.restore or entry.psf is None:
+            return
+        wider, inner = with_context(self.image, region, CONTEXT)
+        method = old.known(entry.method) if old and old.key[0] == key[0] else None
+        start = self._start(region, wider) if method and _converges(entry) else None
+        if old is None or method is None or start is None:
+            is_known = old is not None and old.key[:2] == key[:2]
+            kernel = old.plan.model.kernel if old and is_known else None
+            yield Draft(self.image, region).next_look(entry.psf, kernel)
+            return
+        plan = old.volumes.get(repr(_volume_of(region))) or next(iter(old.volumes.values()))
+        typed = {name: value for name, value in entry.camera_values.items() if value is not None}
+        plan = replace(plan, camera=plan.camera.replace(**typed))
+        settings = entry.replace(method=method, **dict(plan.camera))
+        if entry.psf != old.key[1]:  # sampled for these voxels alone, which is far quicker
+            part = Image(start, "ZYX", self.image.spacing)
+            model = ForwardModel.of(psf_for_channel(entry.psf, part), part)
+            plan = replace(plan, model=replace(model, unit=plan.model.unit))
+        problem = locally(
+            self._pose(plan, wider), start / np.float32(plan.camera.gain * plan.model.unit)
+        )
+        steps = (step for step in solve(problem, settings) if isinstance(step, Step))
+        for step in islice(steps, _QUICK_ITERATIONS):
+            self._last = region, wider, step.volume
+            yield self._placed(step, region, inner)
+
+    def exact_steps(self, entry: ChannelRecipe, region: Index, *, unseen: bool) -> PreviewSteps:
+        """A run stops short of the exact minimum, at a place that depends on its start.
+
+        So the region is solved from where a run would start, `unseen` if a better picture is up.
+        """
+        for item in self.afresh(entry, region):
+            if isinstance(item, Step):
+                last = item
+            yield Status("Refining", item.fraction()) if unseen and isinstance(item, Step) else item
+        self._last = region, with_context(self.image, region, _CONTEXT)[0], last.volume
+        if unseen:
+            yield last
 
     @with_one_blas_thread
     def afresh(self, entry: ChannelRecipe, region: Index) -> PreviewSteps:
         """The iterates of a region, from where a run would start."""
-        return self._solve(entry, region, warm=False)
+        method = yield from self.pinned(entry, region)
+        whole, (wider, inner) = self._whole, with_context(self.image, region, _CONTEXT)
+        assert whole is not None
+        settings = whole.plan.settings.replace(method=method, iterations=entry.iterations)
+        if repr(index := _volume_of(region)) not in whole.volumes:
+            voxels = block_voxels(whole.plan.budget.needed)
+            whole.volumes[repr(index)] = yield from plan_volume(
+                self.image, index, whole.plan, voxels
+            )
+        problem = whole.part_at(region) or self._pose(whole.volumes[repr(index)], wider)
+        problem = yield from method.prepared(problem)
+        whole.part = region, problem
+        for item in solve(problem, settings):
+            if isinstance(item, Step):
+                self._shown, item = whole, self._placed(item, region, inner)
+            yield item
 
     @with_one_blas_thread
     def pinned(self, entry: ChannelRecipe, region: Index) -> Generator[Status, None, Method]:
@@ -123,11 +173,13 @@ class Preview:
             job = self.job.with_entry(channel, entry)
             plan = yield from analyse_channel(job, channel, spare_bytes(None))
             self._fitted = asked, plan.settings.psf
-            task = yield from first_task(tasks_of(self.image, plan))
-            assert task.plan is not None
-            whole = _Decisions(key, plan, task.pose(), {repr(task.part.volume): task.plan})
+            whole = _Decisions(key, plan, {})
         self._whole = whole
         if repr(neutral := entry.method.neutral()) not in whole.pinned:
+            if whole.problem is None:
+                task = yield from first_task(tasks_of(self.image, whole.plan))
+                assert task.plan is not None
+                whole.problem, whole.volumes[repr(task.part.volume)] = task.pose(), task.plan
             whole.pinned[repr(neutral)] = yield from neutral.pinned(whole.problem)
         return whole.known(entry.method) or entry.method
 
@@ -142,107 +194,29 @@ class Preview:
         others = [each.psf for n, each in entries if n != own and is_open(each, self.image)]
         return channel, entry.psf, entry.replace(method="auto", iterations=None), others
 
-    def _first_look(self, entry: ChannelRecipe, region: Index) -> PreviewSteps:
-        """A few iterates under a new PSF or camera, before the whole image is looked at again."""
-        old, key = self._shown, self._key(entry, region)
-        if old is None or old.key == key or old.key[0] != key[0]:
-            return
-        plan = old.volumes.get(repr(_volume_of(region)))
-        if (method := old.known(entry.method)) is None or plan is None:
-            return
-        camera = plan.camera.replace(
-            **{n: v for n, v in entry.camera_values.items() if v is not None}
-        )
-        settings = entry.replace(method=method, **dict(camera))
-        if entry.psf != old.key[1]:  # sampled for these voxels alone, which is far quicker
-            part = Image(
-                self.image.volume(_with_context(self.image, region)[0]), "ZYX", self.image.spacing
-            )
-            model = ForwardModel.of(psf_for_channel(entry.psf, part), part)
-            plan = replace(plan, model=replace(model, unit=plan.model.unit))
-        problem = self._pose(replace(plan, camera=camera), region)
-        if (earlier := old.part_at(region)) is not None:
-            problem = replace(problem, far_light=earlier.far_light)
-        for item in self._iterates(self._warmed(problem, settings, region), settings, region):
-            yield item
-            if isinstance(item, Step) and item.iteration == _FIRST_LOOK:
-                return
+    def _start(self, region: Index, wider: Index) -> Array | None:
+        """The counts of `wider` in the last preview of this region, or else in the run's result."""
+        if self._last is not None and self._last[0] == region:
+            boxes = zip(box_of(self.image, wider), box_of(self.image, self._last[1]), strict=True)
+            return self._last[2][
+                tuple(slice(a.start - b.start, a.stop - b.start) for a, b in boxes)
+            ]
+        return None if self._result is None else self._result.volume(wider)
 
-    def _warm_then_afresh(self, entry: ChannelRecipe, region: Index) -> PreviewSteps:
-        """A run stops short of the exact minimum, at a place that depends on its start.
-
-        So after a warm start the region is solved once more out of sight, as a run would.
-        """
-        if not (self._last and self._last.region == region and _converges(entry)):
-            yield from self.afresh(entry, region)
-            return
-        yield from self._solve(entry, region, warm=True)
-        for item in self.afresh(entry, region):
-            yield Status("Refining")
-            if isinstance(item, Step):
-                last = item
-        yield last
-
-    def _solve(self, entry: ChannelRecipe, region: Index, *, warm: bool) -> PreviewSteps:
-        method = yield from self.pinned(entry, region)
-        whole = self._whole
-        assert whole is not None
-        settings = whole.plan.settings.replace(method=method, iterations=entry.iterations)
-        if repr(index := _volume_of(region)) not in whole.volumes:
-            voxels = block_voxels(whole.plan.budget.needed)
-            whole.volumes[repr(index)] = yield from plan_volume(
-                self.image, index, whole.plan, voxels
-            )
-        problem = whole.part_at(region) or self._pose(whole.volumes[repr(index)], region)
-        problem = yield from method.prepared(problem)
-        problem = self._warmed(problem, settings, region if warm else None)
-        whole.part = region, problem
-        for item in self._iterates(problem, settings, region):
-            self._shown = whole if isinstance(item, Step) else self._shown
-            yield item
-
-    def _pose(self, plan: VolumePlan, region: Index) -> Problem:
+    def _pose(self, plan: VolumePlan, wider: Index) -> Problem:
         """Without the light that cannot cross these voxels."""
-        wider, _ = _with_context(self.image, region)
-        counts, spans = self.image.volume(wider), dict(zip(self.image.axes, wider, strict=True))
-        origin = tuple(getattr(spans.get(axis), "start", 0) for axis in SPATIAL_AXES)
+        counts, origin = self.image.volume(wider), (at.start for at in box_of(self.image, wider))
         near = plan.model.within(tuple(size - 1 for size in counts.shape))
-        return replace(plan, model=near).pose(counts, origin)
+        return replace(plan, model=near).pose(counts, tuple(origin))
 
-    def _warmed(self, problem: Problem, settings: ChannelRecipe, region: Index | None) -> Problem:
-        """Started from the last result of this region, with its margin if it has the same."""
-        start: Any = None
-        if (last := self._last) and last.solver and last.region == region and _converges(settings):
-            is_same = last.solver[0].photons is problem.photons
-            scale = np.float32(settings.camera.gain * problem.model.unit)
-            start = last.solver[1].estimate if is_same else last.volume / scale
-        return problem.started_from(start)
-
-    def _iterates(self, problem: Problem, settings: ChannelRecipe, region: Index) -> PreviewSteps:
-        """Each step's `patch` is the region, with all of the image's axes."""
-        _, inner = _with_context(self.image, region)
-        for step in solve(problem, settings):
-            if isinstance(step, Step):
-                patch = keeping_axes(self.image.from_volume(step.volume)[inner], region)
-                step = replace(step, patch=patch, region=region)
-            yield step
+    def _placed(self, step: Step, region: Index, inner: tuple[slice, ...]) -> Step:
+        """Its `patch` is the region, with all of the image's axes."""
+        patch = keeping_axes(self.image.from_volume(step.volume)[inner], region)
+        return replace(step, patch=patch, region=region)
 
 
 def _volume_of(region: Index) -> Index:
     return tuple(slice(None) if isinstance(at, slice) else at for at in region)
-
-
-def _with_context(image: Image, region: Index) -> tuple[Index, tuple[slice, ...]]:
-    """The region with the voxels around it, and where it lies among them."""
-    wider: list[int | slice] = []
-    inner = []
-    for axis, at, size in zip(image.axes, region, image.shape, strict=True):
-        if isinstance(at, slice):
-            start = max(at.start - _CONTEXT[axis], 0) // _BLOCK * _BLOCK
-            inner.append(slice(at.start - start, at.stop - start))
-            at = slice(start, min(at.stop + _CONTEXT[axis], size))
-        wider.append(at)
-    return tuple(wider), tuple(inner)
 
 
 def _converges(settings: ChannelRecipe) -> bool:

@@ -9,7 +9,9 @@ from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.estimators.stopping import Record
 from napari_sparse_deconv.image.image import Array, Image, Index
+from napari_sparse_deconv.pipeline.channel import ChannelPlan
 from napari_sparse_deconv.pipeline.tiles.mosaic import Mosaic
+from napari_sparse_deconv.pipeline.volume import VolumePlan
 
 _USUAL_ITERATIONS_LEFT = 15
 
@@ -94,6 +96,15 @@ class Checked(Status):
 
     region: Index = ()
     residuals: Any = None
+
+
+@dataclass(frozen=True)
+class Planned(Status):
+    """A channel's plan, and that of the `volume` that it begins with."""
+
+    plan: ChannelPlan | None = None
+    volume: Index = ()
+    volume_plan: VolumePlan | None = None
 
 
 @dataclass(frozen=True, eq=False)

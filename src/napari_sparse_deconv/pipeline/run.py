@@ -28,7 +28,7 @@ from napari_sparse_deconv.pipeline.executors import (
     tasks_of,
 )
 from napari_sparse_deconv.pipeline.job import Job
-from napari_sparse_deconv.pipeline.results import Checked, Result, Step
+from napari_sparse_deconv.pipeline.results import Checked, Planned, Result, Step
 from napari_sparse_deconv.pipeline.tiles.checkpoint import Checkpoint
 from napari_sparse_deconv.pipeline.tiles.memory import spare_bytes, worker_spare_bytes
 from napari_sparse_deconv.pipeline.tiles.mosaic import Canvas, Mosaic, Sheet
@@ -114,6 +114,7 @@ class _Run:
     def _begin(self, plan: ChannelPlan) -> Events:
         tasks = tasks_of(self._image, plan, self._store)
         first = [replace((yield from first_task(tasks)), is_checked=True)]
+        yield Planned("Planning", None, plan, first[0].part.volume, first[0].plan)
         yield from self._restore(plan, first, plan.settings, is_first=True)
         del first
         yield from self._restore(plan, tasks, self._entries[plan.channel], is_first=False)

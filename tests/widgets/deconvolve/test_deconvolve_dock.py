@@ -111,7 +111,9 @@ def test_the_psf_is_shown_as_it_is_fitted_and_the_fit_can_be_stopped(
     qtbot.waitUntil(
         lambda: "being fitted" in dock.psf_view.plot.canvas.figure.get_suptitle(), timeout=120_000
     )
+    assert viewer.layers["First look"].data.shape == raw.data.shape
     click(dock, "Stop")
+    assert list(viewer.layers) == [raw, psf]
     assert dock.status.value == "Stopped before the first iteration."
     answer(tmp_path / "psf.json")
     click(dock, "Save PSF")

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QApplication
 from scipy import ndimage
 
 import napari_sparse_deconv as nsd
-from napari_sparse_deconv.widgets.common.layers import layer_data, recipe_of
+from napari_sparse_deconv.widgets.common.layers import camera_of, layer_data, recipe_of
 from napari_sparse_deconv.widgets.common.worker import worker_pool
 from napari_sparse_deconv.widgets.deconvolve.dock import DeconvolveDock
 from napari_sparse_deconv.widgets.deconvolve.region import BOX, MIDDLE
@@ -43,14 +43,15 @@ def test_preview_box_and_sweep(viewer, open_dock, settle, press_run):
     raw.translate = (5, -7)
     dock = open_dock("Deconvolve")
     dock.overrides.fill(AS_STATED)
+    camera_of(viewer).zoom = 1
     dock.preview.switch.native.click()
     settle(dock)
-    assert dock.preview.layer.data.shape == (60, 128)
+    assert dock.preview.layer.data.shape == (60, 300)
     assert dock.source.choice.choices == (raw,)
 
-    getattr(viewer, "scene", viewer).camera.center = raw.data_to_world((30, 290))
+    camera_of(viewer).zoom, camera_of(viewer).center = 1000, raw.data_to_world((30, 290))
     settle(dock)
-    assert raw.world_to_data(dock.preview.layer.data_to_world((0, 0))) == pytest.approx((0, 172))
+    assert raw.world_to_data(dock.preview.layer.data_to_world((0, 0))) == pytest.approx((0, 236))
 
     dock.preview.region.choice.value = BOX
     settle(dock)
@@ -76,8 +77,10 @@ def test_preview_box_and_sweep(viewer, open_dock, settle, press_run):
     full = viewer.layers[-1].data[10:50, 20:70]
     assert np.linalg.norm(previewed - full) < 0.05 * np.linalg.norm(full)
 
-    dock.preview.region.choice.value, dock.preview.switch.value = MIDDLE, True
-    viewer.layers.pop()
+    dock.preview.region.choice.value, dock.method.sharpness.value = MIDDLE, 5
+    settle(dock)  # after a run, the slider starts the preview by itself
+    assert dock.preview.layer.contrast_limits == dock.result.finished.layer.contrast_limits
+    viewer.layers.pop(1)
     settle(dock)
     viewer.layers.remove(raw)
     settle(dock)

@@ -22,9 +22,11 @@ from napari_sparse_deconv.refinement.fit import FittingPsf
 from napari_sparse_deconv.widgets.common.dock import Dock
 from napari_sparse_deconv.widgets.common.forms import Fold, listen
 from napari_sparse_deconv.widgets.common.worker import Outcome, Task
+from napari_sparse_deconv.widgets.deconvolve.patches import Patches
 from napari_sparse_deconv.widgets.deconvolve.preview import PreviewPanel
 from napari_sparse_deconv.widgets.deconvolve.psf_panel import PsfPanel
 from napari_sparse_deconv.widgets.deconvolve.recipe_panel import RecipePanel, remember, remembered
+from napari_sparse_deconv.widgets.deconvolve.region import in_view
 from napari_sparse_deconv.widgets.deconvolve.settings import RunSettings
 from napari_sparse_deconv.widgets.deconvolve.sweep import SweepPanel
 from napari_sparse_deconv.widgets.deconvolve.target import Target, planned, with_psfs
@@ -38,6 +40,7 @@ from napari_sparse_deconv.widgets.result.running import Running
 from napari_sparse_deconv.widgets.result.sparse_panel import SparsePanel
 
 _SECONDS_BETWEEN_PLOTS = 0.7
+_FIRST_LOOK_VOXELS = 2**20
 RESULT, SWEEP, PSF = "More on the result", "Preview region and sweep", "PSF and sampling"
 
 
@@ -54,7 +57,8 @@ class DeconvolveDock(Dock):
         self.settings = RunSettings(self.source, self.method)
         self.overrides = self.settings.overrides
         self.sparse = SparsePanel(self.viewer, self._rerun)
-        self.preview = PreviewPanel(self, self.focused)
+        self.preview = PreviewPanel(self, self.target, lambda: self.result.finished)
+        self.first_look = Patches(self.viewer, "First look")
         self.sweep = SweepPanel(self, self.preview, self.focused, self._adopt)
         self.result = ResultPanel(self, self.target)
         self.recipes = RecipePanel(self, self.recipe, self.use_recipe)
@@ -83,6 +87,7 @@ class DeconvolveDock(Dock):
         listen(self.viewer.layers.selection.events.active, self._follow_selection)
         self.source.changed.connect(self._follow_image)
         self.psf.changed.connect(self._follow_psf)
+        self.method.sharpness.changed.connect(self._preview_after_run)
         self.method.changed.connect(self.preview.follow_settings)
         self.settings.changed.connect(self.preview.follow_settings)
         self.settings.changed.connect(self._follow_settings)
@@ -157,9 +162,13 @@ class DeconvolveDock(Dock):
             self.progress.advance(status.fraction, status.activity)
         if is_on_show and isinstance(status, FittingPsf) and status.psf is not None:
             self.psf_view.show_fitting(status.psf)
-        if (step := item.step) is None or step is running.shown:
+        step = None if item.step is running.shown else item.step
+        if step is not None:
+            self._show_step(running, item, step)
+        if running.layers.is_chosen():
+            self.first_look.show(running.target, item.looks)
+        if step is None:
             return
-        self._show_step(running, item, step)
         self.progress.advance(step.fraction())
         details = self.result.details
         if is_on_show and details.native.isVisible() and time.monotonic() > running.plot_due:
@@ -193,6 +202,9 @@ class DeconvolveDock(Dock):
             report.history,
             f"{ending} {_points_in_words(step, report.data, running.target)}".strip(),
         )
+        for earlier in self._results:  # plans hold kernels, so an image keeps only its latest
+            if earlier.target.layers == running.target.layers:
+                earlier.run.plans = {}
         self._results.append(running)
         if running is self._on_show:
             self._show_result(running)
@@ -200,6 +212,7 @@ class DeconvolveDock(Dock):
     def put_away(self) -> None:
         self.preview.switch.value = False
         self.sweep.discard()
+        self.first_look.remove()
         self.result.offer(None)
         if self.native.parent() is None:
             self.psf_view.switch.value = False
@@ -207,6 +220,8 @@ class DeconvolveDock(Dock):
     def _task_into(self, layers: ResultLayers, target: Target) -> Task:
         self.put_away()
         self._results = [each for each in self._results if each.layers is not layers]
+        same = [each.run for each in self._results if each.target.is_same_image(target)]
+        regions = in_view(self.viewer, target, _FIRST_LOOK_VOXELS)
         for earlier in self._results:  # only one run's iterates may take up memory
             earlier.run.iterates = None
         running = self._on_show = self._running = Running(target, layers, self.psf.table.names)
@@ -216,7 +231,12 @@ class DeconvolveDock(Dock):
 
         def reports() -> Generator[RunReport, None, None]:
             with record_warnings(running.doubts):
-                running.run = WatchedRun(target.plan(), keep_iterates=keep_iterates)
+                running.run = WatchedRun(
+                    target.plan(),
+                    keep_iterates=keep_iterates,
+                    in_view=regions,
+                    earlier=same[-1] if same else None,
+                )
                 entries = [entry for entry in running.run.job.recipe.channels if entry.restore]
                 for report in running.run.reports():
                     if report.step is not None and entries:
@@ -270,6 +290,7 @@ class DeconvolveDock(Dock):
             self._shown_notes = self.source.notes
             self.preview.switch.value = False
             self.sweep.discard()
+            self.first_look.remove()
             self.recipes.status.say("")
             self._show_result(None)
         active = self.viewer.layers.selection.active
@@ -294,6 +315,15 @@ class DeconvolveDock(Dock):
 
     def _let_go(self, _: Outcome) -> None:
         self._running = None  # and with it the solver's memory
+        self.first_look.remove()
+        if self._on_show is not None and self._on_show.finished is None:
+            ending, self._on_show = self.status.value, None
+            self._follow_selection()  # an earlier result may come back
+            self.status.say(ending)
+
+    def _preview_after_run(self) -> None:
+        if self.result.finished is not None:
+            self.preview.switch.value = True
 
     def _rerun(self, method: Method) -> None:
         """Restore the image of the result on show again, into the same layers."""
@@ -320,7 +350,8 @@ class DeconvolveDock(Dock):
         if len(layers) > 1 or not all(ticks):
             chosen = layers.index(self.source.layer)
             focus = chosen if ticks[chosen] else ticks.index(True)
-        return Target(tuple(layers), image, plan, self.psf.path, channels, focus)
+        arrays = tuple(layer.data for layer in layers)
+        return Target(tuple(layers), image, plan, self.psf.path, channels, focus, arrays=arrays)
 
     def focused(self) -> Target:
         """The chosen channel alone."""
@@ -355,7 +386,7 @@ class DeconvolveDock(Dock):
             self._follow_selection()
         self._follow_settings()
         self._follow_form()
-        self.preview.follow_image()
+        self.preview.follow_settings()
 
 
 def _needed(missing: Sequence[str]) -> str:

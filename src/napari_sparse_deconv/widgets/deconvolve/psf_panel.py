@@ -15,7 +15,7 @@ from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image
 from napari_sparse_deconv.io.outputs import protect_inputs
 from napari_sparse_deconv.io.psf_file import write_psf
-from napari_sparse_deconv.live.preview import keeping_axes
+from napari_sparse_deconv.live.regions import keeping_axes
 from napari_sparse_deconv.plots.psf import psf_plot
 from napari_sparse_deconv.psf.kernel import kernel_for
 from napari_sparse_deconv.psf.model import PsfModel

@@ -9,16 +9,20 @@ from napari.layers import Image as ImageLayer
 from napari.layers import Shapes
 
 from napari_sparse_deconv.image.image import Image, Index
-from napari_sparse_deconv.live.preview import REGION_SIDES, region_around
+from napari_sparse_deconv.live.regions import REGION_SIDES, region_around, sides_for
+from napari_sparse_deconv.pipeline.tiles.parts import channel_at
 from napari_sparse_deconv.widgets.common.forms import Field, listen
-from napari_sparse_deconv.widgets.common.layers import as_aid, camera_of, remove_layers
+from napari_sparse_deconv.widgets.common.layers import as_aid, camera_of, canvas_size, remove_layers
+from napari_sparse_deconv.widgets.deconvolve.target import Target
 
-MIDDLE, BOX = "Middle of the view", "A box that I drag"
+MIDDLE, BOX = "What is in view", "A box that I drag"
 _LONGEST_SIDE = 512  # pixels; a larger box is no longer quick
+_SHORTEST_SIDE = 64  # pixels; a smaller view would be mostly edge
+_PREVIEW_VOXELS = 2**19  # an iteration on so many takes about as long as drawing them
 
 
 class RegionInput(Field):
-    """The middle of the view, or a box on a layer of its own. `changed` tells when it moves."""
+    """What is in view, or a box on a layer of its own. `changed` tells when it moves."""
 
     def __init__(self, viewer: napari.Viewer) -> None:
         self.choice = ComboBox(choices=[MIDDLE, BOX], name="region")
@@ -28,29 +32,30 @@ class RegionInput(Field):
         self.box: Shapes | None = None
         self._last: dict[str, Any] = {}
         listen(camera_of(viewer).events.center, self._tell)
+        listen(camera_of(viewer).events.zoom, self._tell)
         listen(viewer.dims.events.point, self._tell)
         listen(viewer.layers.events.removed, self._notice_removal)
 
+    def regions(self, target: Target) -> list[Index]:
+        """An index into the whole image for each channel that is to be restored and is in view."""
+        return _by_channel(target, self.region(target.source, _in_layer(target), target.whole))
+
     def region(self, source: ImageLayer, whole: Image, image: Image) -> Index:
-        """An index into `image`, which is `whole` (the source as an image) or one channel of it."""
-        dims = self._viewer.dims
-        point = np.array(dims.point, float)
-        point[list(dims.displayed)] = camera_of(self._viewer).center[-len(dims.displayed) :]
-
-        def voxel_at(world: Any) -> Any:
-            return np.array(source.world_to_data(world[-source.ndim :]))
-
-        centre = dict(zip(whole.axes, voxel_at(point), strict=False))
-        sides = dict(REGION_SIDES)
+        """An index into `image`, which is `whole` (the source as an image) with any channels."""
+        centre, sides = _view(self._viewer, source, whole, _PREVIEW_VOXELS)
         if self.choice.value == MIDDLE:
             self.hide_box()
-        elif self.box is not None and self.box.nshapes:
-            corners = [self.box.data_to_world(corner) for corner in self.box.data[-1]]
-            voxels = np.array([voxel_at([*point[:-2], *corner]) for corner in corners])
+        elif self.box is None:
+            sides |= {axis: min(sides[axis], REGION_SIDES[axis]) for axis in "YX"}
+        elif self.box.nshapes:
+            point = self._viewer.dims.point
+            corners = ([*point[:-2], *self.box.data_to_world(at)] for at in self.box.data[-1])
+            voxels = np.array([source.world_to_data(at[-source.ndim :]) for at in corners])
             for axis, low, high in zip(whole.axes, voxels.min(0), voxels.max(0), strict=False):
                 if axis in "YX":
                     centre[axis] = (low + high) / 2
                     sides[axis] = min(max(round(high - low), 8), _LONGEST_SIDE)
+            sides["Z"] = sides_for(whole, sides["Y"], sides["X"], _PREVIEW_VOXELS)["Z"]
         region: dict[str, Any] = dict(
             zip(image.axes, region_around(image, centre, sides), strict=True)
         )
@@ -102,3 +107,34 @@ class RegionInput(Field):
 
     def _tell(self) -> None:
         self.changed.emit(self)
+
+
+def in_view(viewer: napari.Viewer, target: Target, voxels: int) -> list[Index]:
+    """As `RegionInput.regions`, for up to so many voxels of what is in view."""
+    centre, sides = _view(viewer, target.source, _in_layer(target), voxels)
+    return _by_channel(target, region_around(target.whole, centre, sides))
+
+
+def _in_layer(target: Target) -> Image:
+    return target.whole.channel(0) if len(target.layers) > 1 else target.whole
+
+
+def _view(
+    viewer: napari.Viewer, source: ImageLayer, whole: Image, voxels: int
+) -> tuple[dict[str, float], dict[str, int]]:
+    """Its centre and its sides, in voxels by axis."""
+    dims, camera = viewer.dims, camera_of(viewer)
+    point = np.array(dims.point, float)
+    point[list(dims.displayed)] = camera.center[-len(dims.displayed) :]
+    centre = dict(zip(whole.axes, source.world_to_data(point[-source.ndim :]), strict=False))
+    scales = dict(zip(whole.axes, np.abs(source.scale), strict=False))
+    seen = canvas_size(viewer) / camera.zoom / [scales.get(axis, 1.0) for axis in "YX"]
+    height, width = seen.clip(_SHORTEST_SIDE)
+    return centre, sides_for(whole, height, width, voxels)
+
+
+def _by_channel(target: Target, region: Index) -> list[Index]:
+    """A layer that holds all channels shows only one."""
+    if len(target.layers) == 1 and channel_at(target.whole, region) in target.channels:
+        return [region]
+    return [target.in_channel(region, n) for n in target.channels[: len(target.layers)]]

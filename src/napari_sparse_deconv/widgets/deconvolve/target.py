@@ -1,5 +1,6 @@
 """What the dock "Deconvolve" is asked to do, read from its form on the main thread."""
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -33,6 +34,14 @@ class Target:
     channels: tuple[int, ...] = (0,)
     focus: int | None = None
     channel: int | None = None
+    arrays: tuple[Any, ...] = ()  # what the layers held when the form was read
+
+    def is_same_image(self, other: "Target") -> bool:
+        return (
+            (self.layers, self.whole.axes) == (other.layers, other.whole.axes)
+            and self.whole.spacing == other.whole.spacing
+            and all(map(operator.is_, self.arrays, other.arrays))
+        )
 
     @property
     def source(self) -> ImageLayer:
@@ -54,9 +63,9 @@ class Target:
         origin = origin_of(self.source)
         return replace(origin, channel=None) if origin and len(self.layers) > 1 else origin
 
-    def focused(self) -> "Target":
-        """For work that shows in a single layer."""
-        if (number := self.focus) is None:
+    def focused(self, channel: int | None = None) -> "Target":
+        """For work that shows in a single layer: the chosen channel, unless another is given."""
+        if (number := self.focus if channel is None else channel) is None:
             return self
 
         def plan(**options: Any) -> Job:
@@ -65,6 +74,12 @@ class Target:
         if len(self.layers) == 1:
             return replace(self, plan=plan, focus=None, channel=number)
         return Target((self.layers[number],), self.whole.channel(number), plan, self.psf_path)
+
+    def in_channel(self, region: Index, channel: int) -> Index:
+        """An index into `whole`, moved to this channel."""
+        sizes = dict(zip(self.whole.axes, self.whole.shape, strict=True))
+        at = dict(zip(CHANNEL_AXES, divmod(channel, sizes.get("S", 1)), strict=True))
+        return tuple(at.get(axis, own) for axis, own in zip(sizes, region, strict=True))
 
     def cut(self, data: Any, channel: int) -> Any:
         """One channel of an array that has the shape of `whole`."""
