@@ -7,7 +7,8 @@ from scipy import ndimage
 import napari_sparse_deconv as nsd
 from napari_sparse_deconv.estimators.root.prior import LaplacianPrior, RootPrior
 from napari_sparse_deconv.estimators.root.solver import Solver
-from napari_sparse_deconv.live.preview import Preview, region_around
+from napari_sparse_deconv.live.preview import Preview
+from napari_sparse_deconv.live.regions import region_around
 from napari_sparse_deconv.pipeline.job import make_job
 
 PSF = nsd.Gaussian(sigma_xy_um=0.15, sigma_z_um=0.3)

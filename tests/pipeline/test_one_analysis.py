@@ -8,7 +8,8 @@ import pytest
 import napari_sparse_deconv as nsd
 from napari_sparse_deconv.image.blocks import brightest_box
 from napari_sparse_deconv.image.doubts import capture_warnings
-from napari_sparse_deconv.live.preview import Preview, region_around
+from napari_sparse_deconv.live.preview import Preview
+from napari_sparse_deconv.live.regions import region_around
 from napari_sparse_deconv.pipeline.job import make_job
 from napari_sparse_deconv.pipeline.simulate import spots
 from napari_sparse_deconv.uncertainty.sampling import sample

@@ -9,7 +9,8 @@ from scipy import ndimage
 
 import napari_sparse_deconv as nsd
 from napari_sparse_deconv.image.doubts import capture_warnings
-from napari_sparse_deconv.live.preview import Preview, region_around
+from napari_sparse_deconv.live.preview import Preview
+from napari_sparse_deconv.live.regions import region_around
 from napari_sparse_deconv.live.watch import WatchedRun
 from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.pipeline.job import make_job

@@ -12,7 +12,8 @@ from scipy import ndimage, signal
 
 import napari_sparse_deconv as nsd
 import scenes
-from napari_sparse_deconv.live.preview import Preview, region_around
+from napari_sparse_deconv.live.preview import Preview
+from napari_sparse_deconv.live.regions import region_around
 from napari_sparse_deconv.pipeline.job import make_job
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.pipeline.run import collect, run

@@ -35,6 +35,7 @@ class ChannelRecipe(Settings):
     `even_exposure` allows for flicker and bleaching, and `exposures` reports them plane by plane.
     `shift` and `drift_um` report what `align_channels` and `remove_drift` found. `unit_field_um` is
     the size of the stack whose counts are the result's unit, so that other stacks compare with it.
+    `resolution_um` reports the finest period that the data hold, across ("XY") and along "Z".
     """
 
     psf: AnyPsf | None = None
@@ -91,6 +92,7 @@ class ChannelRecipe(Settings):
     shift: Shift | None = None
     drift_um: tuple[tuple[float, float, float], ...] = ()
     unit_field_um: tuple[_Length, _Length, _Length] | None = None
+    resolution_um: dict[str, _Length] = Field(default_factory=dict)
     restore: bool = True
     paraxial: bool = False
     origins: dict[str, Origin] = Field(default_factory=dict)

@@ -44,6 +44,10 @@ def _sentences(subject: str, entry: ChannelRecipe, is_stack: bool) -> list[str]:
         if entry.psf.calibration is not None:
             sentences.append(f"It was calibrated on {entry.psf.calibration.in_words()}.")
     sentences += findings(entry, is_stack)
+    if resolution := resolution_in_words(entry):
+        sentences.append(
+            f"The raw data had a signal of a third of the noise's power at periods of {resolution}."
+        )
     for origin, verb in (("estimated", "estimated from the image"), ("given", "given")):
         values = [
             phrase.format(getattr(entry, name))
@@ -75,6 +79,20 @@ def channel_title(image: Image, number: int) -> str:
     return "".join(image.channel_names[number : number + 1]) or f"channel {number}"
 
 
+def resolution_in_words(entry: ChannelRecipe) -> str:
+    """Empty if the run could state none."""
+    ways = {"XY": "across", "Z": "along z"}
+    known = (
+        (entry.resolution_um[axes], way)
+        for axes, way in ways.items()
+        if axes in entry.resolution_um
+    )
+    return ", ".join(
+        f"{round(1000 * um, -1):.0f} nm {way}" if um < 1 else f"{um:.1f} µm {way}"
+        for um, way in known
+    )
+
+
 def summarise(recipe: Recipe, names: Sequence[str] = ()) -> str:
     """Each value in use and where it came from, a paragraph for each channel."""
     paragraphs = [_channel(entry, recipe) for entry in recipe.channels]
@@ -90,7 +108,9 @@ def asked_in_words(recipe: Recipe) -> str:
     for number, entry in enumerate(recipe.channels):
         psf = "from the optics"
         if entry.psf is not None and entry.origins.get("psf") != "file":
-            psf = f"{entry.psf.title}{_values(entry.psf)}"
+            is_open = dict(entry.psf).get("assumed")
+            kind = "widefield or confocal, as the image shows" if is_open else entry.psf.title
+            psf = f"{kind}{_values(entry.psf)}"
         text = f"Method: {entry.method.title}{_values(entry.method)}{_values(entry)}. PSF: {psf}."
         heading = f"Channel {number}: " * (len(recipe.channels) > 1)
         lines.append(heading + (text if entry.restore else "Passed on unchanged."))
@@ -115,6 +135,8 @@ def _channel(entry: ChannelRecipe, recipe: Recipe) -> str:
     for origin, label in _ORIGINS.items():
         if named := [text for key, text in phrases.items() if entry.origins.get(key) == origin]:
             groups.append(f"{label.capitalize()}: {'; '.join(named)}.")
+    if resolution := resolution_in_words(entry):
+        groups.insert(0, f"The data support a resolution of {resolution}.")
     found = " ".join(findings(entry, "Z" in recipe.spacing))
     return "\n".join([found, *groups] if found else groups)
 

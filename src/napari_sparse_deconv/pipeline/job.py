@@ -23,7 +23,8 @@ from napari_sparse_deconv.psf.optical.born_wolf import BornWolf
 from napari_sparse_deconv.psf.optical.confocal import Confocal
 from napari_sparse_deconv.psf.units import check_units
 
-_REPORTS: dict[str, Any] = {"exposures": (), "shift": None, "drift_um": ()}  # measured in each run
+# Measured in each run.
+_REPORTS: dict[str, Any] = {"exposures": (), "shift": None, "drift_um": (), "resolution_um": {}}
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ from napari_sparse_deconv.pipeline.tiles.memory import spare_bytes, worker_spare
 from napari_sparse_deconv.pipeline.tiles.mosaic import Canvas, Mosaic, Sheet
 from napari_sparse_deconv.pipeline.tiles.parts import Part, channel_at, channel_prefix
 from napari_sparse_deconv.pipeline.tiles.store import TileStore
+from napari_sparse_deconv.refinement.resolution import resolution_of
 
 Events: TypeAlias = Generator[Step | Status, None, None]
 
@@ -115,7 +116,12 @@ class _Run:
         tasks = tasks_of(self._image, plan, self._store)
         first = [replace((yield from first_task(tasks)), is_checked=True)]
         yield Planned("Planning", None, plan, first[0].part.volume, first[0].plan)
-        yield from self._restore(plan, first, plan.settings, is_first=True)
+        settings = plan.settings
+        if settings.restore and "X" in self._image.spacing and not self._image.processing:
+            periods = resolution_of(first[0].pose()).items()
+            known = {axes: um for axes, um in periods if axes[0] in self._image.spacing}
+            settings = settings.replace(resolution_um=known)
+        yield from self._restore(plan, first, settings, is_first=True)
         del first
         yield from self._restore(plan, tasks, self._entries[plan.channel], is_first=False)
 

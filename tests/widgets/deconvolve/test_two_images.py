@@ -120,3 +120,24 @@ def test_all_that_is_missing_is_asked_for_and_a_typed_voxel_size_reaches_the_lay
     nsd.write_image(tmp_path / "plane.tif", nsd.Image(both[0, 0, :, :11], "YX", SIDES))
     dock.source.open(tmp_path / "plane.tif")
     assert camera_of(viewer).center[-2:] == pytest.approx((1.15, 0.5))
+
+
+def test_a_line_gives_both_profiles_and_stays_with_its_image(
+    viewer, open_dock, press_run, tmp_path
+):
+    y, x = np.ogrid[:32, :48]
+    ridge = 4000 * np.exp(-((x - 20) ** 2) / (2 * 2.5**2)) + 0 * y
+    image = nsd.Image(np.random.default_rng(0).poisson(ridge + 100).astype("u2"), "YX", SIDES)
+    nsd.write_image(tmp_path / "ridge.tif", image)
+    dock = open_dock("Deconvolve")
+    dock.source.open(tmp_path / "ridge.tif")
+    dock.psf.use(nsd.Gaussian(sigma_xy_um=0.2))
+    press_run(dock)
+    assert "nm across" in dock.result.heading.value
+    dock.result.profile.draw_button.native.click()
+    (shapes := viewer.layers["Line profile"]).add_lines([[(10, 5), (10, 40)]])
+    (legend,) = dock.result.profile.plot.canvas.figure.legends
+    widths = [float(text.get_text().split()[-2]) for text in legend.texts]
+    assert widths == pytest.approx([2355 * 0.25, 2355 * 0.15], rel=0.1)
+    dock.source.open(tmp_path / "ridge.tif")
+    assert dock.result.profile.plot.canvas is None and not shapes.visible

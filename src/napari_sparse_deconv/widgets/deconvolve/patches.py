@@ -24,6 +24,7 @@ class Patches:
         self._viewer, self._name = viewer, name
         self._live: dict[int, LiveLayer] = {}
         self._shown: dict[int, Any] = {}
+        self._hidden: list[ImageLayer] = []
 
     @property
     def layers(self) -> list[ImageLayer]:
@@ -55,8 +56,18 @@ class Patches:
             live.place(settings)
             live.show(overlay.arrange(patch), (limits or {}).get(channel))
             self._viewer.layers.selection = selected & set(self._viewer.layers)
+        for layer in self._hidden:
+            layer.visible = True
+        self._hidden = []
+
+    def hide(self) -> None:
+        """Until the next pictures come. Removing a layer would freeze the viewer for a moment."""
+        self._hidden += [layer for layer in self.layers if layer.visible]
+        for layer in self._hidden:
+            layer.visible = False
 
     def remove(self) -> None:
+        self._hidden = []
         self._keep_only({})
 
     def _keep_only(self, channels: Mapping[int, object]) -> None:

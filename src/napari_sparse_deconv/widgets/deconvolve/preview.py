@@ -114,7 +114,7 @@ class PreviewPanel(Container):
                 target = self._target()
             regions = self.region.regions(target)
         except InputError as error:
-            self.patches.remove()  # it would pass for a picture of these settings
+            self.patches.hide()  # it would pass for a picture of these settings
             self._show_outcome(Outcome(None, False, error))
             return
         if is_stale or self._shown is None or self._shown[1] != regions:

@@ -39,7 +39,7 @@ class RunSettings(Container):
     def use(self, entries: tuple[ChannelRecipe, ...]) -> None:
         first = next((entry for entry in entries if entry.restore), entries[0])
         bare: dict[str, Any] = {"psf": None, "origins": {}, "exposures": (), "restore": True}
-        bare |= {"shift": None, "drift_um": ()}
+        bare |= {"shift": None, "drift_um": (), "resolution_um": {}}
         entries = tuple((entry if entry.restore else first).replace(**bare) for entry in entries)
         self._method.use(first.method)
         self.overrides.fill(dict(first))

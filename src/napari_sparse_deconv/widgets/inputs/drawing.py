@@ -1,4 +1,4 @@
-"""From the lines and regions drawn in the viewer to the voxels of a posterior."""
+"""From the lines and regions drawn in the viewer to the voxels of an image."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,9 +12,23 @@ from napari.layers import Labels, Layer, Shapes
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.posterior.regions import ellipse_in, polygon_mask, resampled_labels
-from napari_sparse_deconv.widgets.common.overlay import Overlay
+from napari_sparse_deconv.widgets.common.channels import note_source, source_of
+from napari_sparse_deconv.widgets.common.overlay import Overlay, placement
 
+INK = "deepskyblue"  # in none of the maps
 _LINES = ("line", "path")
+_LINE_WIDTH = 1 / 300  # of the image
+
+
+def start_drawing(viewer: napari.Viewer, under: ImageLayer, name: str, mode: str) -> Shapes:
+    """A new layer over `under`, with its tool in hand. It is hidden when another file is opened."""
+    settings = placement(under) | {"opacity": 1, "blending": "translucent_no_depth"}
+    shapes = viewer.add_shapes(name=name, ndim=under.ndim, **settings)
+    note_source(shapes, source_of(under) or under)
+    shapes.current_edge_color, shapes.current_face_color = INK, "transparent"
+    shapes.current_edge_width = max(0.3, _LINE_WIDTH * under.data.shape[-1])
+    viewer.dims.ndisplay, shapes.mode = 2, mode
+    return shapes
 
 
 @dataclass(frozen=True)

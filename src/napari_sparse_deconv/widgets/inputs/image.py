@@ -262,7 +262,7 @@ class ImageInput(SharedInput):
         """Or another file would show through, or be added on."""
         for layer in self._viewer.layers:
             is_kept = layer in kept or source_of(layer) in kept or noted(layer, "follows")
-            if (isinstance(layer, ImageLayer) or is_aid(layer)) and not is_kept:
+            if (isinstance(layer, ImageLayer) or is_aid(layer) or source_of(layer)) and not is_kept:
                 layer.visible = False
 
     def _show_chosen(self) -> None:

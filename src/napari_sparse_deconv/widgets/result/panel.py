@@ -11,7 +11,7 @@ from napari.utils.notifications import show_info
 from qtpy.QtWidgets import QApplication
 
 from napari_sparse_deconv.export.script import Call, call_for
-from napari_sparse_deconv.export.text import methods_paragraph
+from napari_sparse_deconv.export.text import methods_paragraph, resolution_in_words
 from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.io.outputs import protect_inputs
@@ -40,6 +40,7 @@ from napari_sparse_deconv.widgets.deconvolve.target import Target
 from napari_sparse_deconv.widgets.result.compare import ComparePanel
 from napari_sparse_deconv.widgets.result.details import ResultDetails
 from napari_sparse_deconv.widgets.result.finished import Finished
+from napari_sparse_deconv.widgets.result.profile import ProfilePanel
 from napari_sparse_deconv.widgets.result.sections import SectionsWindow
 
 _RESIDUAL_RANGE = 4.0  # noise deviations
@@ -73,7 +74,12 @@ class ResultPanel(Container):
         self.sections: SectionsWindow | None = None
         self.status, self.saved = Sentence(), Sentence()
         self.heading, self.details = Sentence(), ResultDetails(dock.viewer)
-        self.buttons = row(self.save_button, self.sections_button)
+        self.heading.tooltip = (
+            "The finest period at which the raw image holds more than noise. More light improves "
+            "it, and sharpening does not. Finer detail in the result comes from the prior."
+        )
+        self.profile = ProfilePanel(dock.viewer)
+        self.buttons = row(self.save_button, self.sections_button, self.profile.draw_button)
         self._needing_result = column(
             Field(
                 "residuals",
@@ -93,7 +99,8 @@ class ResultPanel(Container):
         copying = row(self.python_button, self.command_button)
         self.more = column(self._needing_result, keep, copying, self.status, self.details)
         super().__init__(
-            widgets=[self.heading, self.buttons, self.saved, self.compare], labels=False
+            widgets=[self.heading, self.buttons, self.saved, self.compare, self.profile],
+            labels=False,
         )
         self.margins = (0, 0, 0, 0)
         self.native.layout().setSpacing(4)
@@ -112,7 +119,8 @@ class ResultPanel(Container):
         self.residuals.value, self.finished = False, finished
         for part in (self.buttons, self.compare, self._needing_result):
             part.enabled = finished is not None
-        self.heading.say(f"Result for {name_of(finished.target.layers)}" if finished else "")
+        self.heading.say(_heading(finished) if finished else "")
+        self.profile.offer(finished)
         self.details.show_result(finished)
         self.status.say("")
         self.saved.say("")
@@ -242,6 +250,13 @@ class ResultPanel(Container):
         if self.finished and self.finished.run.iterates and shown and not shown.was_deleted:
             at = slider_position(self._dock.viewer, shown.layer) if shown.layer is not None else 0
             self.status.say(f"On the slider: iteration {self.finished.run.iterates.numbers[at]}")
+
+
+def _heading(finished: Finished) -> str:
+    each = zip(finished.names, map(resolution_in_words, finished.recipe.channels), strict=True)
+    lines = [f"{name}: " * (len(finished.names) > 1) + words for name, words in each if words]
+    heading = f"Result for {name_of(finished.target.layers)}"
+    return "\n".join([f"{heading}. Its data resolve:", *lines]) if lines else heading
 
 
 def _check(finished: Finished) -> Finished:

@@ -18,12 +18,8 @@ from napari_sparse_deconv.widgets.common.forms import (
     listen,
     row,
 )
-from napari_sparse_deconv.widgets.common.overlay import placement
-from napari_sparse_deconv.widgets.inputs.drawing import Drawing
+from napari_sparse_deconv.widgets.inputs.drawing import Drawing, start_drawing
 from napari_sparse_deconv.widgets.inputs.layer_choice import LayerChoice
-
-INK = "deepskyblue"  # in none of the maps
-_LINE_WIDTH = 1 / 300  # of the image
 
 
 @dataclass(frozen=True)
@@ -68,16 +64,7 @@ class DrawnPanel(Container):
 
     def _start_drawing(self) -> None:
         under = self._ask().drawing.layer
-        shapes = self._viewer.add_shapes(
-            name=self.layer_name,
-            ndim=under.ndim,
-            opacity=1,
-            blending="translucent_no_depth",
-            **placement(under),
-        )
-        shapes.current_edge_color, shapes.current_face_color = INK, "transparent"
-        shapes.current_edge_width = max(0.6, _LINE_WIDTH * under.data.shape[-1])
-        self.choice.value, self._viewer.dims.ndisplay, shapes.mode = shapes, 2, self.mode
+        self.choice.value = start_drawing(self._viewer, under, self.layer_name, self.mode)
 
 
 class ProfilePanel(DrawnPanel):

@@ -27,8 +27,9 @@ from napari_sparse_deconv.widgets.common.forms import (
 )
 from napari_sparse_deconv.widgets.common.layers import as_aid, remove_layers
 from napari_sparse_deconv.widgets.common.worker import Outcome, Runner
+from napari_sparse_deconv.widgets.inputs.drawing import INK
 from napari_sparse_deconv.widgets.inputs.layer_choice import LayerChoice
-from napari_sparse_deconv.widgets.uncertainty.answers import INK, Ask, DrawnPanel, Finding
+from napari_sparse_deconv.widgets.uncertainty.answers import Ask, DrawnPanel, Finding
 from napari_sparse_deconv.widgets.uncertainty.ratio import RatioPanel
 
 _MOST_ROWS_SHOWN, _ROWS_IN_VIEW = 1000, 5
