@@ -28,7 +28,14 @@ def test_four_docks_fit_the_psfs_once(viewer, open_dock, press_run, settle, psf_
     uncertainty.forms["auto"].fill({"samples": 2})
     press_run(uncertainty)
     settle(uncertainty)
-    assert uncertainty.posterior is not None
+    uncertainty.channel.value = 1
+    np.testing.assert_array_equal(uncertainty.posterior.mean, uncertainty.whole.mean[1])
+    uncertainty.colocalisation.measure_button.native.click()
+    settle(uncertainty)
+    assert (
+        uncertainty.colocalisation.rows[0].pearson.value
+        == uncertainty.whole.colocalisation(0, 1)[0].pearson.value
+    )
 
     finder = open_dock("Find sources")
     press_run(finder)

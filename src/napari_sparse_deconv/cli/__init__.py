@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from napari_sparse_deconv.cli import calibrate, demo, info, localize, microscopes, run
+from napari_sparse_deconv.cli import calibrate, colocalise, demo, info, localize, microscopes, run
 from napari_sparse_deconv.cli.console import show_doubt, show_error, spell_out_symbols
 from napari_sparse_deconv.cli.options import with_lists_joined
 from napari_sparse_deconv.image.doubts import doubts_to
@@ -24,6 +24,7 @@ for command in (
     run.run,
     calibrate.calibrate,
     localize.localize,
+    colocalise.colocalise,
     microscopes.microscopes,
     microscopes.save_microscope,
 ):

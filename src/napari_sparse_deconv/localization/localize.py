@@ -7,6 +7,7 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from napari_sparse_deconv.calibration.beads.photons import check_memory, expose
@@ -20,6 +21,7 @@ from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Spacing
 from napari_sparse_deconv.localization.searching import refine, search
 from napari_sparse_deconv.localization.sources import Source, SourceFit
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
+from napari_sparse_deconv.pipeline.analysis.alignment import shift_of, warp_of
 from napari_sparse_deconv.pipeline.analysis.analyse import analyse
 from napari_sparse_deconv.pipeline.analysis.relay import Relay
 from napari_sparse_deconv.pipeline.job import Job, make_job
@@ -27,6 +29,7 @@ from napari_sparse_deconv.pipeline.tiles.memory import spare_bytes
 from napari_sparse_deconv.psf.measured import Measured
 from napari_sparse_deconv.psf.model import PsfModel
 from napari_sparse_deconv.psf.profiles import fwhm_of
+from napari_sparse_deconv.psf.shift import Shift
 
 _TABLE_REACH = np.array([5, 10, 10])  # in FWHM; farther light is even enough to be background
 _CELLS_PER_FWHM = 3.5  # of the table, so that its error is below the noise
@@ -42,7 +45,8 @@ class Sources:
     Attributes
     ----------
     positions, position_errors
-        (z,) y, x in micrometres from the centre of voxel 0, and their standard errors.
+        (z,) y, x in micrometres from the centre of voxel 0, and their standard errors. The
+        chromatic shift that a PSF from beads holds is taken off.
     intensities, intensity_errors
         The counts that a source would leave in the whole image, were it in the middle.
     backgrounds
@@ -61,13 +65,45 @@ class Sources:
     channels: Array
     frames: Array
     recipe: Recipe = field(default=Recipe(), repr=False)
+    _names: tuple[str, ...] = field(default=(), repr=False)
 
     def __len__(self) -> int:
         return len(self.intensities)
 
+    def distances_to(self, channel: int) -> tuple[Array, Array]:
+        """From each source to the nearest of this channel in its frame, and the standard error.
+
+        Both are in micrometres, and NaN for that channel's own sources or where it has none. The
+        error holds both positions' and what beads left unknown of the chromatic shift. A distance
+        within twice its error cannot be told from 0.
+        """
+        if not isinstance(channel, int | np.integer) or not 0 <= channel < len(
+            self.recipe.channels
+        ):
+            raise InputError(f"There is no channel {channel!r}. They count from 0.", "channel")
+        shifts = (shift_of(entry) or Shift() for entry in self.recipe.channels)
+        unsure = np.array([shift.residual_um[-self.positions.shape[1] :] for shift in shifts])
+        variances = self.position_errors**2 + unsure[self.channels] ** 2
+        distances, errors = np.full((2, len(self)), np.nan)
+        for frame in np.unique(self.frames[is_target := self.channels == channel]):
+            targets = np.flatnonzero(is_target & (self.frames == frame))
+            own = np.flatnonzero(~is_target & (self.frames == frame))
+            tree = scipy.spatial.KDTree(self.positions[targets])
+            distances[own], nearest = tree.query(self.positions[own])
+            squares = (self.positions[targets[nearest]] - self.positions[own]) ** 2 + 1e-18
+            along = np.sum(squares * (variances[own] + variances[targets[nearest]]), axis=1)
+            errors[own] = np.sqrt(along / squares.sum(axis=1))
+        return distances, errors
+
     def columns(self) -> dict[str, Array]:
-        """The table of the CSV file."""
-        axes = "zyx"[-self.positions.shape[1] :]
+        """The table of the CSV file. Several channels add their names and the distances."""
+        axes, between = "zyx"[-self.positions.shape[1] :], {}
+        searched = [n for n, entry in enumerate(self.recipe.channels) if entry.restore]
+        if len(searched) > 1:
+            between["channel_name"] = np.array(self._names)[self.channels]
+            for channel in searched:
+                name = f"distance_to_{self._names[channel]}"
+                between[f"{name}_um"], between[f"{name}_error_um"] = self.distances_to(channel)
         return {
             **{f"{axis}_um": values for axis, values in zip(axes, self.positions.T, strict=True)},
             "intensity": self.intensities,
@@ -76,6 +112,7 @@ class Sources:
             "background": self.backgrounds,
             "channel": self.channels,
             "frame": self.frames,
+            **between,
         }
 
     def rows(self) -> list[tuple[Any, ...]]:
@@ -164,7 +201,7 @@ def localization_steps(job: Job, near: Any = None) -> Generator[SourcesSoFar, No
         plans.extend((yield from analyse(job, spare_bytes(job.memory), Relay(image.channel_count))))
 
     for status in analysing():
-        yield SourcesSoFar(_sources(done, voxel, job.recipe), status.fraction or 0, status.activity)
+        yield SourcesSoFar(_sources(done, image, job.recipe), status.fraction or 0, status.activity)
     recipe = job.recipe.replace(channels=[plan.settings for plan in plans])
     searched = [plan for plan in plans if plan.settings.restore]
     for turn, plan in enumerate(searched):
@@ -173,10 +210,13 @@ def localization_steps(job: Job, near: Any = None) -> Generator[SourcesSoFar, No
         table, fwhm = _tabulated(plan.settings.psf, image)
         for frame, where in enumerate(volumes):
             count = len(searched) * len(volumes)
-            for fit, share in _fits(image.volume(where), table, fwhm, plan.settings, starts):
+            warp = warp_of(image, plan.settings, where)
+            seen = warp.sources(starts) if warp and starts is not None else starts
+            for fit, share in _fits(image.volume(where), table, fwhm, plan.settings, seen):
                 found = _rows(fit.sources, fit.exposure.camera, plan.channel, frame)
+                found[:, :3] = warp.targets(found[:, :3]) if warp else found[:, :3]
                 fraction = share if count == 1 else (turn * len(volumes) + frame) / count
-                yield SourcesSoFar(_sources(np.vstack([done, found]), voxel, recipe), fraction)
+                yield SourcesSoFar(_sources(np.vstack([done, found]), image, recipe), fraction)
             done = np.vstack([done, found])
             misfits += [source.misfit for source in fit.sources]
     if not misfits:
@@ -190,7 +230,7 @@ def localization_steps(job: Job, near: Any = None) -> Generator[SourcesSoFar, No
             "noise, so the standard errors are too small. A PSF from beads may fit better.",
             "psf-misfit",
         )
-    yield SourcesSoFar(_sources(done, voxel, recipe), 1.0)
+    yield SourcesSoFar(_sources(done, image, recipe), 1.0)
 
 
 def _fits(
@@ -223,6 +263,17 @@ def _fits(
     if is_search:
         fit.sources.sort(key=lambda source: -source.photons)
     yield fit, 1.0
+
+
+def as_seen(sources: Sources, image: Image) -> Array:
+    """Their positions in the raw image, with the chromatic shift put back."""
+    positions, voxel = sources.positions.copy(), np.array(image.voxel_size())
+    for channel, entry in enumerate(sources.recipe.channels):
+        if warp := warp_of(image, entry, next(image.volume_indices(channel))):
+            own = sources.channels == channel
+            places = np.pad(positions[own] / voxel, ((0, 0), (3 - len(voxel), 0)))
+            positions[own] = warp.sources(places)[:, -len(voxel) :] * voxel
+    return positions
 
 
 def _now_and_then(steps: Iterator[float], fit: SourceFit) -> Iterator[tuple[SourceFit, float]]:
@@ -282,7 +333,10 @@ def _rows(sources: list[Source], camera: Camera, channel: int, frame: int) -> Ar
     return np.reshape(rows, (-1, 11))
 
 
-def _sources(rows: Array, voxel: Array, recipe: Recipe) -> Sources:
+def _sources(rows: Array, image: Image, recipe: Recipe) -> Sources:
+    voxel, names = np.array(image.voxel_size()), image.channel_names
+    if not len(set(names) - {""}) == len(names) == image.channel_count:
+        names = tuple(f"channel_{number}" for number in range(image.channel_count))
     positions, errors = (rows[:, end - len(voxel) : end] * voxel for end in (3, 6))
     (light, error, background), (channels, frames) = rows[:, 6:9].T, rows[:, 9:].T.astype(int)
-    return Sources(positions, errors, light, error, background, channels, frames, recipe)
+    return Sources(positions, errors, light, error, background, channels, frames, recipe, names)

@@ -31,6 +31,11 @@ class Warp:
         """For rows of z, y, x."""
         return places + self.offset + places[..., 1:] @ self.slopes.T
 
+    def targets(self, places: Array) -> Array:
+        """Where the light of these places goes: the inverse of `sources`."""
+        matrix = np.eye(3) + np.pad(self.slopes, ((0, 0), (1, 0)))
+        return np.linalg.solve(matrix, (places - self.offset).T).T
+
     def __call__(self, volume: Array) -> Array:
         return self.read(volume.__getitem__, tuple(slice(0, size) for size in self.shape))
 

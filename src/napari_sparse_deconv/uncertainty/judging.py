@@ -8,21 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, special
 
-from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.image import Array, Image, Index
 from napari_sparse_deconv.pipeline.tiles.parts import channel_at
 from napari_sparse_deconv.posterior.diagnostics import tail
 from napari_sparse_deconv.posterior.regions import checked_labels
 from napari_sparse_deconv.posterior.store import release, zeros_on_disk
-from napari_sparse_deconv.psf.kernel import kernel_for
-from napari_sparse_deconv.psf.model import PsfModel
 from napari_sparse_deconv.uncertainty.posterior import Posterior, SampledVolume
+from napari_sparse_deconv.uncertainty.widths import core_widths
 
 # In widths of the PSF's core. A structure is no finer than a restoration can resolve, and its
 # surroundings reach past the dark ring that a restoration may leave around it.
 _STRUCTURE_SIGMA, _SURROUNDINGS_REACH = 0.25, 2.0
 _STRICTER = np.geomspace(1, 1e-9, 91)  # the chances that are tried, over the interval's own
-_CORE_REACH = (33, 33, 33)  # voxels
 _STRIP_VOXELS = 2**22  # filtered at once, so that memory stays small and Stop prompt
 
 
@@ -43,7 +40,7 @@ def certain_structures(posterior: Posterior, level: float) -> Generator[float, N
         entry = posterior.recipe.channels[channel_at(image, part.index)]
         if not entry.restore or entry.psf is None:
             continue
-        widths, judged, above = _core_widths(entry.psf, image), 0, np.zeros(len(thresholds), int)
+        widths, judged, above = core_widths(entry.psf, image), 0, np.zeros(len(thresholds), int)
         for start, stop in strips:
             shares = np.linspace(start, stop, len(posterior.samples)) / height
             progress = (number + shares) / len(posterior.parts)
@@ -147,16 +144,6 @@ def ratio_of(posterior: Posterior, first: Array, second: Array, level: float) ->
 def _freedom(posterior: Posterior) -> int:
     """The degrees of freedom of the samples that were kept."""
     return min(len(posterior.samples), posterior._freedom)
-
-
-def _core_widths(psf: PsfModel, image: Image) -> Array:
-    """Along z, y and x, in voxels: the width of a box as high as the peak, with its light."""
-    small = Image(np.zeros(np.minimum(image.volume_shape, _CORE_REACH)), "ZYX", image.spacing)
-    with capture_warnings():  # the run has spoken of them
-        kernel = kernel_for(psf, small)
-    z, y, x = np.unravel_index(kernel.argmax(), kernel.shape)
-    lines = kernel[:, y, x], kernel[z, :, x], kernel[z, y]
-    return np.array([line.sum() / line.max() for line in lines])
 
 
 def _inside(size: int, width: float) -> Array:

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from napari_sparse_deconv.estimators.method import Status
-from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Index
+from napari_sparse_deconv.image.image import Array, Image, Index
 from napari_sparse_deconv.operators.warp import Warp
 from napari_sparse_deconv.pipeline.job import Job
 from napari_sparse_deconv.pipeline.tiles.grid import Tiling
@@ -25,7 +25,7 @@ from napari_sparse_deconv.posterior.store import (
     zeros_on_disk,
 )
 from napari_sparse_deconv.posterior.table import AnyModel
-from napari_sparse_deconv.uncertainty.posterior import Posterior, SampledVolume
+from napari_sparse_deconv.uncertainty.posterior import Posterior, SampledVolume, name_of
 
 Made = TypeVar("Made")
 
@@ -35,7 +35,6 @@ _SHARE_OF_MEMORY = 0.25  # maps that take more are kept on disk
 _FEWEST_KEPT = 8  # samples
 _SECONDS_BETWEEN_UPDATES = 0.25
 _WORK_PER_UPDATE = 5  # times as long as the last update took
-_AXIS_NAMES = {"P": "position", "T": "time", "C": "channel", "S": "colour"}
 
 
 @dataclass(frozen=True)
@@ -151,7 +150,7 @@ class WholeMaps:
         if self._map is not self._mean:
             place.blend(self._map, place.shown(report.most_probable))
         place.put(self._std, moments.std())
-        part = SampledVolume(_name_of(self._image, index), index, report.traces, report.shortfall)
+        part = SampledVolume(name_of(self._image, index), index, report.traces, report.shortfall)
         parts = before.parts if before else ()
         if parts and parts[-1].index == index:  # its first tile, the busiest, gives the traces
             part = replace(parts[-1], shortfall=parts[-1].shortfall or report.shortfall)
@@ -212,12 +211,3 @@ class _Place:
         target[self.part.region] += share - self._blended.get(id(target), 0)
         self._blended[id(target)] = share
         release(target)
-
-
-def _name_of(image: Image, index: Index) -> str:
-    places = zip(image.axes, image.shape, index, strict=True)
-    return ", ".join(
-        f"{_AXIS_NAMES[axis]} {at}"
-        for axis, size, at in places
-        if axis not in SPATIAL_AXES and size > 1
-    )

@@ -1,7 +1,7 @@
 """A posterior, and the questions that it answers."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,13 @@ from scipy import ndimage, special
 
 from napari_sparse_deconv.estimators.recipe import Recipe
 from napari_sparse_deconv.image.errors import InputError
-from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Index
+from napari_sparse_deconv.image.image import CHANNEL_AXES, SPATIAL_AXES, Array, Image, Index
 from napari_sparse_deconv.posterior.diagnostics import Trace, tail
 from napari_sparse_deconv.posterior.regions import checked_labels, points_along
 from napari_sparse_deconv.posterior.sampler import Model
+from napari_sparse_deconv.uncertainty.colocalisation import Colocalisation, colocalised
+
+_AXIS_NAMES = {"P": "position", "T": "time", "C": "channel", "S": "colour"}
 
 
 @dataclass(frozen=True)
@@ -141,6 +144,22 @@ class Posterior:
             ]
         return rows
 
+    def colocalisation(
+        self,
+        first: int,
+        second: int,
+        labels: Any = None,
+        level: float = 0.95,
+        thresholds: Sequence[float] | None = None,
+    ) -> list[Colocalisation]:
+        """Pearson's and Manders' coefficients of two channels, and the ratio of their light.
+
+        There is a row for each region and time point. `labels` are as for `region_totals`; left
+        out, the whole image is one region. Manders' `thresholds` are the restored counts above
+        which each stain is present; left out, they are Otsu's within each region.
+        """
+        return list(colocalised(self, (first, second), labels, level, thresholds))
+
     def profile(self, vertices: Any, level: float = 0.95) -> Profile:
         """The intensity along a line through `vertices`, which are indices into the image."""
         image = self._source
@@ -166,6 +185,47 @@ class Posterior:
         reach = float(special.stdtrit(freedom, 1 - tail(level))) * std
         low = centre - reach
         return np.maximum(low, 0) if self.model.is_non_negative else low, centre + reach
+
+
+def channel_of(posterior: Posterior, channel: int) -> Posterior | None:
+    """One channel's, on the same arrays. None until that channel's sampling has begun."""
+    image = posterior._source
+    indices, alone = list(image.volume_indices(channel)), image.channel(channel)
+    where = tuple(
+        at if axis in CHANNEL_AXES else slice(None)
+        for axis, at in zip(image.axes, indices[0], strict=True)
+    )
+    own = list(alone.volume_indices(0))
+    parts = tuple(
+        replace(part, index=(index := own[indices.index(part.index)]), name=name_of(alone, index))
+        for part in posterior.parts
+        if part.index in indices
+    )
+    if not parts:
+        return None
+    is_last = posterior.parts[-1].index in indices
+    return replace(
+        posterior,
+        mean=posterior.mean[where],
+        std=posterior.std[where],
+        map=posterior.map[where],
+        samples=posterior.samples[(slice(None), *where)],
+        recipe=posterior.recipe.replace(channels=posterior.recipe.channels[channel : channel + 1]),
+        parts=parts,
+        _parts_left=max(posterior._parts_left - (image.channel_count - channel - 1) * len(own), 0)
+        * is_last,
+        _source=alone,
+    )
+
+
+def name_of(image: Image, index: Index) -> str:
+    """Such as "time 3, channel 1"."""
+    places = zip(image.axes, image.shape, index, strict=True)
+    return ", ".join(
+        f"{_AXIS_NAMES[axis]} {at}"
+        for axis, size, at in places
+        if axis not in SPATIAL_AXES and size > 1
+    )
 
 
 def mark_of(posterior: Posterior) -> str:

@@ -1,5 +1,6 @@
 """The dock "Find sources"."""
 
+from itertools import combinations
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -15,9 +16,11 @@ from napari_sparse_deconv.io.csv_file import write_csv
 from napari_sparse_deconv.localization.localize import (
     Sources,
     SourcesSoFar,
+    as_seen,
     localization_steps,
     sources_job,
 )
+from napari_sparse_deconv.pipeline.analysis.alignment import shift_of
 from napari_sparse_deconv.plots.style import ORANGE
 from napari_sparse_deconv.widgets.common.dock import Dock
 from napari_sparse_deconv.widgets.common.forms import Fold, SettingsForm, ask_to_save, button
@@ -69,6 +72,7 @@ class FindSourcesDock(Dock):
         self._read_form()  # a fault in it should come before anything is changed
         self.source.mend()
         image, psfs = self._read_form()
+        self._image = image
         self._layers = layers = self.source.layers
         parts = [image] if len(layers) == 1 else map(image.channel, range(len(layers)))
         self._overlays = [Overlay.of(layer, it) for layer, it in zip(layers, parts, strict=True)]
@@ -102,12 +106,26 @@ class FindSourcesDock(Dock):
             each = (f"{a} {e:.1f}" for a, e in zip("zyx"[-len(errors) :], errors, strict=True))
             text += f". Median standard error: {', '.join(each)} nm"
         self.save_button.enabled = True
-        self.status.say(" ".join([f"{text}.", *self._findings(sources)]))
+        self.status.say(" ".join([f"{text}.", *self._distances(sources), *self._findings(sources)]))
 
     def save(self, path: Path, overwrite: bool = False) -> None:
         assert self.sources is not None
         write_csv(path, list(self.sources.columns()), self.sources.rows(), overwrite=overwrite)
         self.status.say(f"Saved {len(self.sources)} sources to {path.name}.")
+
+    def _distances(self, sources: Sources) -> list[str]:
+        sentences = []
+        for first, second in combinations(self._channels, 2):
+            distances, errors = sources.distances_to(second)
+            if (own := (sources.channels == first) & np.isfinite(distances)).any():
+                distance, error = (1000 * np.median(each[own]) for each in (distances, errors))
+                sentences.append(
+                    f"From {self._names[first]} to the nearest in {self._names[second]}: a median "
+                    f"of {distance:.0f} nm, with errors of about {error:.0f} nm."
+                )
+        if sentences and not any(map(shift_of, sources.recipe.channels)):
+            sentences.append("That includes the chromatic shift, which beads can measure.")
+        return sentences
 
     def _findings(self, sources: Sources) -> list[str]:
         """What the analysis made of the microscope, in the words of the dock "Deconvolve"."""
@@ -132,7 +150,9 @@ class FindSourcesDock(Dock):
         if not own.any() and number not in self.points:
             return
         channels = 0 if is_split else sources.channels
-        places = to_coordinates(overlay, sources.positions[own], sources.frames[own], channels)
+        places = to_coordinates(
+            overlay, as_seen(sources, self._image)[own], sources.frames[own], channels
+        )
         if number not in self.points:
             source = self._layers[number]
             self.points[number] = self.viewer.add_points(

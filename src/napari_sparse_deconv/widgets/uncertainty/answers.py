@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import napari
+import numpy as np
 from magicgui.widgets import Container
 from napari.layers import Shapes
 
 from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.plots.uncertainty import profile_plot
 from napari_sparse_deconv.uncertainty.posterior import Posterior, mark_of
 from napari_sparse_deconv.widgets.common.canvas import Plot
@@ -24,11 +26,24 @@ from napari_sparse_deconv.widgets.inputs.layer_choice import LayerChoice
 
 @dataclass(frozen=True)
 class Finding:
-    """A posterior, where it lies in the viewer, and the level of the intervals wanted of it."""
+    """A posterior, where it lies in the viewer, and the level of the intervals wanted of it.
+
+    `whole` is that of all channels, where `posterior` is of one among several that were sampled.
+    """
 
     posterior: Posterior
     drawing: Drawing
     level: float
+    whole: Posterior | None = None
+
+    def in_every_channel(self, labels: Array) -> Array:
+        """Labels of the image on show, for `whole`."""
+        assert self.whole is not None
+        image, shown = self.whole._source, self.drawing.overlay.image
+        sizes = zip(image.axes, image.shape, strict=True)
+        return np.broadcast_to(
+            labels.reshape([n if a in shown.axes else 1 for a, n in sizes]), image.shape
+        )
 
 
 Ask = Callable[[], Finding]  # raises an InputError while there is none

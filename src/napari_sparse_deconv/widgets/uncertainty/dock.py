@@ -1,18 +1,19 @@
 """The dock "Uncertainty"."""
 
 from collections.abc import Generator
+from dataclasses import replace
 from typing import ClassVar
 
 import napari
 from magicgui.widgets import ComboBox, LineEdit, SpinBox
 
-from napari_sparse_deconv.export.text import asked_in_words, summarise
+from napari_sparse_deconv.export.text import asked_in_words, channel_title, summarise
 from napari_sparse_deconv.image.doubts import Doubt, record_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.plots.uncertainty import traces_plot
 from napari_sparse_deconv.posterior.table import MODELS
 from napari_sparse_deconv.uncertainty.maps import Sampling
-from napari_sparse_deconv.uncertainty.posterior import Posterior
+from napari_sparse_deconv.uncertainty.posterior import Posterior, channel_of
 from napari_sparse_deconv.uncertainty.sampling import sample
 from napari_sparse_deconv.widgets.common.canvas import Plot
 from napari_sparse_deconv.widgets.common.dock import Dock, in_plain_words
@@ -30,6 +31,7 @@ from napari_sparse_deconv.widgets.deconvolve.target import Target
 from napari_sparse_deconv.widgets.inputs.drawing import Drawing
 from napari_sparse_deconv.widgets.inputs.image import ImageInput
 from napari_sparse_deconv.widgets.uncertainty.answers import Finding, ProfilePanel
+from napari_sparse_deconv.widgets.uncertainty.colocalisation import ColocalisationPanel
 from napari_sparse_deconv.widgets.uncertainty.maps import CHANCE, Maps, recipe_behind
 from napari_sparse_deconv.widgets.uncertainty.totals import TotalsPanel
 
@@ -50,7 +52,14 @@ class UncertaintyDock(Dock):
         self.maps = Maps(self)
         self.profile = ProfilePanel(self.viewer, self._finding)
         self.totals = TotalsPanel(self.viewer, self._finding)
-        self.runners.append(self.totals.runner)
+        self.colocalisation = ColocalisationPanel(self.viewer, self._finding)
+        self._colocalisation_fold = Fold("Colocalisation", self.colocalisation)
+        self.runners += [self.totals.runner, self.colocalisation.runner]
+        self.whole: Posterior | None = None  # of all channels, of which `posterior` may be one
+        self._names: list[tuple[str, int]] = []  # of the channels that are sampled, if several
+        self.channel = ComboBox(choices=lambda _: self._names, name="shown_channel")
+        self._channel_field = Field("shown_channel", "Channel", self.channel, "Whose maps to show.")
+        self.channel.changed.connect(self._follow_channel)
         self.part = ComboBox(choices=self._parts, name="part")
         self.traces = Plot(self.viewer)
         self.in_words, self._advice = SettingsInWords(self, self._borrowed_in_words), Sentence()
@@ -62,7 +71,15 @@ class UncertaintyDock(Dock):
             "Map the probability that the specimen, without background, is brighter than this.",
         )
         level = Field("level", "Interval (%)", self.level, "How often it should hold the truth.")
-        self._answers = column(self.maps, self._threshold_field, level, self.profile, self.totals)
+        self._answers = column(
+            self._channel_field,
+            self.maps,
+            self._threshold_field,
+            level,
+            self.profile,
+            self.totals,
+            self._colocalisation_fold,
+        )
         seed = Field("seed", "Seed", self.seed, "The same seed gives the same result.")
         self.settings_fold = Fold("Sampler settings", *self.forms.values(), seed)
         self.body.extend(
@@ -93,8 +110,18 @@ class UncertaintyDock(Dock):
         model, seed = self.forms[self.model.value].build(), self.seed.value
         self._target(show_error=True)  # a fault in the form should come before anything is changed
         self.source.mend()
-        self.maps.begin(target := self._target())
+        self._sampled = target = self._target()
+        self.maps.begin(target.focused())
+        is_several = len(target.channels) > 1
+        self._names = [(channel_title(target.whole, n), n) for n in target.channels if is_several]
+        self._focus, self.whole = target.focus if is_several else None, None
+        with self.channel.changed.blocked():
+            self.channel.reset_choices()
+            if self._focus is not None:
+                self.channel.value = self._focus
+        target = target if is_several else target.focused()
         self._shown: Posterior | None = None
+        self._has_maps = False
         self._heard = heard = list(target.whole.doubts)
         self._offer(None)
 
@@ -110,9 +137,11 @@ class UncertaintyDock(Dock):
             self.progress.advance(item.step_fraction, item.activity)
         elif item.posterior is not self._shown:
             self._shown = item.posterior
-            self.maps.grow(item.posterior)
+            if own := self._on_show(item.posterior):
+                self.maps.grow(own)
+                self._has_maps = True
             self.progress.advance(item.fraction)
-        if self._shown is not None and self.maps.were_deleted:
+        if self._has_maps and self.maps.were_deleted:
             self.stop()
 
     def show_outcome(self, outcome: Outcome) -> None:
@@ -126,15 +155,28 @@ class UncertaintyDock(Dock):
         ending = "Stopped" if outcome.stopped else "Done"
         self.status.say(f"{ending}, with {posterior.count} samples.")
         self.status.tooltip = summarise(recipe) if (recipe := recipe_behind(posterior)) else ""
-        if not self.maps.were_deleted:
-            self.maps.finish(posterior, tuple(self._heard))
-            self._offer(posterior)
+        self.whole = posterior if self._names else None
+        if (own := self._on_show(posterior)) and not self.maps.were_deleted:
+            self.maps.finish(own, tuple(self._heard))
+            self._offer(own)
+            self.colocalisation.offer(self._names)
+
+    def _on_show(self, posterior: Posterior) -> Posterior | None:
+        return posterior if self._focus is None else channel_of(posterior, self._focus)
+
+    def _follow_channel(self) -> None:
+        if self.whole is not None and (own := channel_of(self.whole, self.channel.value)):
+            self._focus = self.channel.value
+            self.maps.begin(replace(self._sampled, focus=self._focus).focused())
+            self.maps.grow(own)
+            self.maps.finish(own, tuple(self._heard))
+            self._offer(own)
 
     def _target(self, *, show_error: bool = False) -> Target:
         _ = self.source.layer  # that there is none is a fault of this dock's own field
         deconvolve = self.in_words.deconvolve()
         try:
-            return deconvolve.focused()
+            return deconvolve.target()
         except InputError as error:
             if show_error:
                 deconvolve.show_error(error)
@@ -143,7 +185,8 @@ class UncertaintyDock(Dock):
     def _borrowed_in_words(self) -> str:
         deconvolve = self.in_words.deconvolve()
         self._target()
-        number = deconvolve.target().focus
+        target = deconvolve.target()
+        number = target.focus if len(target.channels) == 1 else None
         recipe = deconvolve.recipe()
         if number is not None and len(recipe.channels) > 1:
             recipe = recipe.replace(channels=recipe.channels[number : number + 1])
@@ -160,7 +203,7 @@ class UncertaintyDock(Dock):
         if self.posterior is None:
             raise InputError("There are no error bars yet. Press Run.")
         drawing = Drawing(self.viewer, self.maps.mean.layer, self.maps.overlay)
-        return Finding(self.posterior, drawing, self._level())
+        return Finding(self.posterior, drawing, self._level(), self.whole)
 
     def _show_map(self) -> None:
         def show() -> None:
@@ -176,10 +219,13 @@ class UncertaintyDock(Dock):
         self._show_map()
         self.profile.refresh()
         self.totals.refresh()
+        self.colocalisation.refresh()
 
     def _offer(self, posterior: Posterior | None) -> None:
         self.posterior = posterior
         self._answers.enabled = posterior is not None
+        self._channel_field.native.setHidden(self.whole is None or self._focus is None)
+        self._colocalisation_fold.native.setHidden(self.whole is None)
         self.totals.forget()
         self.profile.refresh()
         self._show_map()

@@ -107,6 +107,8 @@ class TotalsPanel(DrawnPanel):
         if self.choice.value is None:
             raise InputError("There are no regions. Press Draw, or add Labels.", "regions")
         regions, throughout = finding.drawing.regions(self.choice.value), self.throughout.value
+        if throughout and finding.whole is not None:
+            finding = replace(finding, posterior=finding.whole)
         self.forget()
         self._measured, self.measure_button.enabled = finding, False
         self.progress.set_running(True)

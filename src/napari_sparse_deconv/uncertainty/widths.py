@@ -1,0 +1,20 @@
+"""How wide a PSF's core is."""
+
+import numpy as np
+
+from napari_sparse_deconv.image.doubts import capture_warnings
+from napari_sparse_deconv.image.image import Array, Image
+from napari_sparse_deconv.psf.kernel import kernel_for
+from napari_sparse_deconv.psf.model import PsfModel
+
+_CORE_REACH = (33, 33, 33)  # voxels
+
+
+def core_widths(psf: PsfModel, image: Image) -> Array:
+    """Along z, y and x, in voxels: the width of a box as high as the peak, with its light."""
+    small = Image(np.zeros(np.minimum(image.volume_shape, _CORE_REACH)), "ZYX", image.spacing)
+    with capture_warnings():  # the run has spoken of them
+        kernel = kernel_for(psf, small)
+    z, y, x = np.unravel_index(kernel.argmax(), kernel.shape)
+    lines = kernel[:, y, x], kernel[z, :, x], kernel[z, y]
+    return np.array([line.sum() / line.max() for line in lines])
