@@ -22,6 +22,7 @@ from napari_sparse_deconv.refinement.fit import FittingPsf
 from napari_sparse_deconv.widgets.common.dock import Dock
 from napari_sparse_deconv.widgets.common.forms import Fold, listen
 from napari_sparse_deconv.widgets.common.worker import Outcome, Task
+from napari_sparse_deconv.widgets.deconvolve.microscope_buttons import microscope_buttons
 from napari_sparse_deconv.widgets.deconvolve.patches import Patches
 from napari_sparse_deconv.widgets.deconvolve.preview import PreviewPanel
 from napari_sparse_deconv.widgets.deconvolve.psf_panel import PsfPanel
@@ -67,7 +68,7 @@ class DeconvolveDock(Dock):
             RESULT: Fold(RESULT, self.result.more),
             SWEEP: Fold(SWEEP, self.preview.region, self.sweep),
             PSF: Fold(PSF, self.psf_view),
-            "Recipe": Fold("Recipe", self.recipes),
+            "Recipe": Fold("Recipe", self.recipes, microscope_buttons(self, self.psf)),
         }
         result, sweep, psf, recipes = self.folds.values()
         self.buttons.insert(0, self.preview.switch)
