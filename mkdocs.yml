@@ -34,7 +34,12 @@ nav:
       - Sparse methods: benchmarks-sparse.md
       - The docks: benchmarks-docks.md
   - For developers:
-      - mathematics.md
+      - Mathematics:
+          - Restoration: mathematics.md
+          - Checks: mathematics-checks.md
+          - Calibration: mathematics-calibration.md
+          - Error bars: mathematics-uncertainty.md
+          - Sparse methods: mathematics-sparse.md
       - architecture.md
       - CONTRIBUTING.md
 
