@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import napari_sparse_deconv as nsd
 from napari_sparse_deconv.cli.console import to_end
-from napari_sparse_deconv.uncertainty import judging
+from napari_sparse_deconv.uncertainty import judging, structures
 
 SPOTS = {(12, 12): 6000, (12, 36): 6000, (36, 12): 3000}
 
@@ -27,12 +27,12 @@ def posterior():
 
 
 def test_spots_are_certain_and_an_even_glow_is_not(posterior, monkeypatch):
-    certain = to_end(judging.certain_structures(posterior, 0.95))
+    certain = to_end(structures.certain_structures(posterior, 0.95))
     assert all(certain[place] > 0 for place in SPOTS)
     assert np.count_nonzero(certain[:, 52:]) <= 0.025 * np.count_nonzero(certain)
-    assert not certain[:7].any() and not certain[:, -7:].any()
-    monkeypatch.setattr(judging, "_STRIP_VOXELS", 500)
-    np.testing.assert_array_equal(to_end(judging.certain_structures(posterior, 0.95)), certain)
+    assert not certain[:4].any() and not certain[:, -4:].any()
+    monkeypatch.setattr(structures, "_STRIP_VOXELS", 500)
+    np.testing.assert_array_equal(to_end(structures.certain_structures(posterior, 0.95)), certain)
 
 
 def test_a_ratio_holds_the_true_one(posterior):

@@ -42,7 +42,7 @@ def test_from_run_to_profile_and_totals(viewer, open_dock, press_run, settle, qt
     np.testing.assert_array_equal(viewer.layers["cell std"].data[:, 0], posterior.std)
     assert dock.source.layer.name == "cell"
 
-    assert dock.maps.choice.value == CERTAIN and "Green structures" in dock.maps.how_to_read.value
+    assert dock.maps.choice.value == CERTAIN and "Green spots" in dock.maps.how_to_read.value
     assert [layer.name for layer in viewer.layers if layer.visible][-1] == "cell certain"
     dock.maps.choice.value = STD
     assert viewer.layers[-1].name == "cell std" and viewer.layers[-1].colorbar.visible

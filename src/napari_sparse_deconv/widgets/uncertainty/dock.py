@@ -1,11 +1,12 @@
 """The dock "Uncertainty"."""
 
 from collections.abc import Generator
-from dataclasses import replace
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import napari
 from magicgui.widgets import ComboBox, LineEdit, SpinBox
+from qtpy.QtCore import QTimer
 
 from napari_sparse_deconv.export.text import asked_in_words, channel_title, summarise
 from napari_sparse_deconv.image.doubts import Doubt, record_warnings
@@ -32,8 +33,34 @@ from napari_sparse_deconv.widgets.inputs.drawing import Drawing
 from napari_sparse_deconv.widgets.inputs.image import ImageInput
 from napari_sparse_deconv.widgets.uncertainty.answers import Finding, ProfilePanel
 from napari_sparse_deconv.widgets.uncertainty.colocalisation import ColocalisationPanel
-from napari_sparse_deconv.widgets.uncertainty.maps import CHANCE, Maps, recipe_behind
+from napari_sparse_deconv.widgets.uncertainty.maps import CHANCE, MapLayers, Maps, recipe_behind
 from napari_sparse_deconv.widgets.uncertainty.totals import TotalsPanel
+
+
+@dataclass(eq=False)
+class _Sampled:
+    """One run. `focus` is the channel on show, if `posterior` has several that need own layers."""
+
+    target: Target
+    doubts: list[Doubt]
+    focus: int | None
+    posterior: Posterior | None = None
+    status: str = ""
+    layers: dict[int | None, MapLayers] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[tuple[str, int]]:
+        """Of the channels that are sampled, if there are several."""
+        channels = self.target.channels
+        return [(channel_title(self.target.whole, n), n) for n in channels if len(channels) > 1]
+
+    @property
+    def is_open(self) -> bool:
+        every = (live for own in self.layers.values() for live in own.live.values())
+        return any(not live.was_deleted for live in every)
+
+    def on_show(self, posterior: Posterior) -> Posterior | None:
+        return posterior if self.focus is None else channel_of(posterior, self.focus)
 
 
 class UncertaintyDock(Dock):
@@ -56,8 +83,11 @@ class UncertaintyDock(Dock):
         self._colocalisation_fold = Fold("Colocalisation", self.colocalisation)
         self.runners += [self.totals.runner, self.colocalisation.runner]
         self.whole: Posterior | None = None  # of all channels, of which `posterior` may be one
-        self._names: list[tuple[str, int]] = []  # of the channels that are sampled, if several
-        self.channel = ComboBox(choices=lambda _: self._names, name="shown_channel")
+        self._runs: list[_Sampled] = []  # that have ended
+        self._run: _Sampled | None = None  # on show
+        self.channel = ComboBox(
+            choices=lambda _: self._run.names if self._run else [], name="shown_channel"
+        )
         self._channel_field = Field("shown_channel", "Channel", self.channel, "Whose maps to show.")
         self.channel.changed.connect(self._follow_channel)
         self.part = ComboBox(choices=self._parts, name="part")
@@ -100,6 +130,10 @@ class UncertaintyDock(Dock):
         self.maps.choice.changed.connect(self._show_map)
         self.threshold.native.editingFinished.connect(self._show_map)
         self.level.native.editingFinished.connect(self._follow_level)
+        self._soon = QTimer(self.native, singleShot=True)  # napari may be changing its layers
+        self._soon.timeout.connect(self._follow_image)
+        for signal in (self.source.changed, self.runner.ended):
+            signal.connect(self._follow_image_soon)
         self._follow_model()
         self._offer(None)
 
@@ -110,19 +144,12 @@ class UncertaintyDock(Dock):
         model, seed = self.forms[self.model.value].build(), self.seed.value
         self._target(show_error=True)  # a fault in the form should come before anything is changed
         self.source.mend()
-        self._sampled = target = self._target()
-        self.maps.begin(target.focused())
+        target = self._target()
         is_several = len(target.channels) > 1
-        self._names = [(channel_title(target.whole, n), n) for n in target.channels if is_several]
-        self._focus, self.whole = target.focus if is_several else None, None
-        with self.channel.changed.blocked():
-            self.channel.reset_choices()
-            if self._focus is not None:
-                self.channel.value = self._focus
-        target = target if is_several else target.focused()
+        run = _Sampled(target, list(target.whole.doubts), target.focus if is_several else None)
+        self._turn_to(run, hide_others=True)
+        target, heard = target if is_several else target.focused(), run.doubts
         self._shown: Posterior | None = None
-        self._has_maps = False
-        self._heard = heard = list(target.whole.doubts)
         self._offer(None)
 
         def sampled() -> Generator[Sampling, None, None]:
@@ -132,16 +159,16 @@ class UncertaintyDock(Dock):
         return sampled
 
     def show_progress(self, item: Sampling) -> None:
-        self.status.say(item.activity)
+        assert self._run is not None
+        self.status.say(self.doubts.named(item.activity))
         if item.posterior is None:  # later, each tile's steps would send the bar back and forth
             self.progress.advance(item.step_fraction, item.activity)
         elif item.posterior is not self._shown:
             self._shown = item.posterior
-            if own := self._on_show(item.posterior):
+            if own := self._run.on_show(item.posterior):
                 self.maps.grow(own)
-                self._has_maps = True
             self.progress.advance(item.fraction)
-        if self._has_maps and self.maps.were_deleted:
+        if self.maps.were_deleted:
             self.stop()
 
     def show_outcome(self, outcome: Outcome) -> None:
@@ -149,28 +176,68 @@ class UncertaintyDock(Dock):
             self.status.say("Stopped before the first sample.")
             return
         self.show_progress(outcome.last)
+        run = self._run
+        assert run is not None
         if not posterior.converged:
-            self._heard.append(Doubt(f"Not converged: {posterior.shortfall}.", "not-converged"))
-            self.show_doubt(self._heard[-1])
-        ending = "Stopped" if outcome.stopped else "Done"
-        self.status.say(f"{ending}, with {posterior.count} samples.")
-        self.status.tooltip = summarise(recipe) if (recipe := recipe_behind(posterior)) else ""
-        self.whole = posterior if self._names else None
-        if (own := self._on_show(posterior)) and not self.maps.were_deleted:
-            self.maps.finish(own, tuple(self._heard))
-            self._offer(own)
-            self.colocalisation.offer(self._names)
+            run.doubts.append(Doubt(f"Not converged: {posterior.shortfall}.", "not-converged"))
+        run.posterior = posterior
+        run.status = f"{'Stopped' if outcome.stopped else 'Done'}, with {posterior.count} samples."
+        self._runs.append(run)
+        self._report(run)
+        if not self.maps.were_deleted:
+            self._show_map()
 
-    def _on_show(self, posterior: Posterior) -> Posterior | None:
-        return posterior if self._focus is None else channel_of(posterior, self._focus)
+    def _turn_to(self, run: _Sampled, *, hide_others: bool) -> None:
+        self._run, layers = run, run.layers.setdefault(run.focus, MapLayers())
+        self.maps.turn_to(run.target.focused(run.focus), layers, hide_others=hide_others)
+        self.doubts.names = run.target.whole.channel_names
+        with self.channel.changed.blocked():
+            self.channel.reset_choices()
+            if run.focus is not None:
+                self.channel.value = run.focus
+
+    def _report(self, run: _Sampled) -> None:
+        """Offer what can be asked of a run that has ended, and change no layer."""
+        assert run.posterior is not None
+        self.status.say(run.status)
+        self.status.tooltip = summarise(recipe) if (recipe := recipe_behind(run.posterior)) else ""
+        self.doubts.say("")
+        for doubt in run.doubts:
+            if not self.source.doubts.has(doubt):
+                self.show_doubt(doubt)
+        self.whole = run.posterior if run.names else None
+        if (own := run.on_show(run.posterior)) and not self.maps.were_deleted:
+            self.maps.finish(own, tuple(run.doubts))
+            self._offer(own)
+            self.colocalisation.offer(run.names)
 
     def _follow_channel(self) -> None:
-        if self.whole is not None and (own := channel_of(self.whole, self.channel.value)):
-            self._focus = self.channel.value
-            self.maps.begin(replace(self._sampled, focus=self._focus).focused())
+        run = self._run
+        if run and run.posterior and (own := channel_of(run.posterior, self.channel.value)):
+            run.focus = self.channel.value
+            self._turn_to(run, hide_others=True)
             self.maps.grow(own)
-            self.maps.finish(own, tuple(self._heard))
-            self._offer(own)
+            self._report(run)
+            self._show_map()
+
+    def _follow_image_soon(self) -> None:
+        self._soon.start(0)
+
+    def _follow_image(self) -> None:
+        """Error bars belong to their image, and come back when it is chosen."""
+        layers = self.source.layers if self.source.found else []
+        if self.runner.is_running or (self._run and self._run.target.source in layers):
+            return
+        self._runs = [run for run in self._runs if run.is_open]
+        if own := [run for run in self._runs if run.target.source in layers]:
+            self._turn_to(own[-1], hide_others=False)
+            self._report(own[-1])
+        elif self._run is not None:
+            self._run = None
+            self.maps.withdraw()
+            self.status.say("")
+            self.doubts.say("")
+            self._offer(None)
 
     def _target(self, *, show_error: bool = False) -> Target:
         _ = self.source.layer  # that there is none is a fault of this dock's own field
@@ -222,13 +289,15 @@ class UncertaintyDock(Dock):
         self.colocalisation.refresh()
 
     def _offer(self, posterior: Posterior | None) -> None:
-        self.posterior = posterior
+        self.posterior, self.whole = posterior, self.whole if posterior else None
         self._answers.enabled = posterior is not None
-        self._channel_field.native.setHidden(self.whole is None or self._focus is None)
+        self._channel_field.native.setHidden(
+            not (self.whole and self._run and self._run.focus is not None)
+        )
         self._colocalisation_fold.native.setHidden(self.whole is None)
         self.totals.forget()
         self.profile.refresh()
-        self._show_map()
+        self._threshold_field.native.setHidden(self.maps.choice.value != CHANCE)
         with self.part.changed.blocked():
             self.part.reset_choices()
         self._part_field.native.setHidden(len(self.part.choices) < 2)

@@ -1,6 +1,7 @@
 """A posterior's maps as layers, one on show at a time, with a sentence on how to read it."""
 
 from collections.abc import Generator
+from dataclasses import dataclass, field
 from typing import Any
 
 from magicgui.widgets import ComboBox, Container
@@ -8,14 +9,15 @@ from napari.layers import Labels, Layer, Points, Shapes
 from napari.utils.colormaps import Colormap
 
 from napari_sparse_deconv.estimators.recipe import Recipe
+from napari_sparse_deconv.export.text import channel_title
 from napari_sparse_deconv.image.doubts import Doubt
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.live.contrast import Limits, contrast_for
 from napari_sparse_deconv.live.on_demand import on_demand
 from napari_sparse_deconv.posterior.auto import AutoPosterior
 from napari_sparse_deconv.posterior.store import Releasing
-from napari_sparse_deconv.uncertainty.judging import certain_structures
 from napari_sparse_deconv.uncertainty.posterior import Posterior, mark_of
+from napari_sparse_deconv.uncertainty.structures import certain_structures
 from napari_sparse_deconv.widgets.common.bar import TimedBar
 from napari_sparse_deconv.widgets.common.channels import note_source, stem_for_results
 from napari_sparse_deconv.widgets.common.dock import Dock
@@ -30,9 +32,9 @@ BOUNDS, SAMPLES, MOST_PROBABLE = "Ends of the interval", "Samples", "Most probab
 CHANCE = "Chance above a brightness"
 
 _HOW_TO_READ = {
-    CERTAIN: "Green structures are certain: they are brighter than their surroundings by more "
-    "than noise can explain, so at least {level} of the green should be real. Grey light is either "
-    "even, or too faint to tell: do not count spots or filaments there. The rim is not judged.",
+    CERTAIN: "Green spots and lines stand out from their surroundings by more than noise can "
+    "explain, so at least {level} of them should be real. Grey structures may be real too, but are "
+    "too faint or too broad to tell. The rim is not judged.",
     STD: "How far each voxel may be off, in counts. It is largest where the image is brightest, "
     "since more light has more noise. That does not make bright structures less reliable.",
     MEAN: "The centre of each voxel's interval, without the background.",
@@ -48,20 +50,28 @@ _GREEN_OVER_CLEAR = Colormap(
 )
 
 
+@dataclass
+class MapLayers:
+    """Those of one channel in one run, and the level at which its structures were judged."""
+
+    live: dict[str, LiveLayer] = field(default_factory=dict)
+    certain_at: float | None = None
+
+
 class Maps(Container):
     """The mean and the standard deviation grow during a run. The rest are made when asked for."""
 
     def __init__(self, dock: Dock) -> None:
         self.choice = ComboBox(choices=self._choices, name="map")
         self.how_to_read, self.progress = Sentence(), TimedBar()
-        field = Field("map", "Show", self.choice, "Which map lies on top in the viewer.")
-        super().__init__(widgets=[field, self.progress, self.how_to_read], labels=False)
+        show = Field("map", "Show", self.choice, "Which map lies on top in the viewer.")
+        super().__init__(widgets=[show, self.progress, self.how_to_read], labels=False)
         self.margins = (0, 0, 0, 0)
         self._dock, self._viewer = dock, dock.viewer
         self.runner = dock.side_runner(self.progress.advance, self._show_certain)
         self.posterior: Posterior | None = None
         self._layers: dict[str, LiveLayer] = {}
-        self._certain_at: float | None = None
+        self._kept = MapLayers()
 
     @property
     def mean(self) -> LiveLayer:
@@ -69,17 +79,24 @@ class Maps(Container):
 
     @property
     def were_deleted(self) -> bool:
-        return self.mean.was_deleted and self._layers["std"].was_deleted
+        return bool(self._layers) and all(live.was_deleted for live in self._layers.values())
 
-    def begin(self, target: Target) -> None:
-        """An earlier run's layers stay, hidden."""
-        self._only()
+    def turn_to(self, target: Target, layers: MapLayers, *, hide_others: bool = True) -> None:
+        """Work on the maps of this channel from now on. Earlier layers stay."""
+        if hide_others:
+            self._only()
+        self.withdraw()
+        self._source, self.overlay = target.source, target.overlay
+        self._stem = stem_for_results(target.source)
+        if target.channel is not None and len(target.channels) > 1:
+            self._stem = f"{channel_title(target.whole, target.channel)}, {self._stem}"
+        self._kept, self._layers = layers, layers.live
+
+    def withdraw(self) -> None:
         self.runner.abandon()
         self.progress.set_running(False)
         self.how_to_read.say("")
-        self._source, self.overlay = target.source, target.overlay
-        self._stem = stem_for_results(target.source)
-        self._layers, self._certain_at, self.posterior = {}, None, None
+        self.posterior = None
 
     def grow(self, posterior: Posterior) -> None:
         is_first = not self._layers
@@ -132,7 +149,7 @@ class Maps(Container):
 
     def _find_certain(self, posterior: Posterior, level: float) -> None:
         shown = [self._made("mean", posterior.mean, colormap="gray")]
-        if self._certain_at == level and not self._layers["certain"].was_deleted:
+        if self._kept.certain_at == level and not self._layers["certain"].was_deleted:
             self._only(*shown, self._layers["certain"])
             return
 
@@ -148,7 +165,7 @@ class Maps(Container):
         if outcome.error is not None:
             self._dock.show_error(outcome.error)
         elif self.posterior is not None:
-            self._certain_at, certain = self._found
+            self._kept.certain_at, certain = self._found
             limits = _limits_of(self.posterior.mean)
             look = as_aid({"colormap": _GREEN_OVER_CLEAR})
             self._only(self.mean, self._made("certain", certain, (0, limits[1]), **look))

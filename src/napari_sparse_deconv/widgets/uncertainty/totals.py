@@ -10,13 +10,15 @@ from magicgui.widgets import CheckBox, Table
 from napari.layers import Labels, Points, Shapes
 from qtpy.QtWidgets import QSizePolicy, QStyledItemDelegate
 
+from napari_sparse_deconv.export.text import channel_title
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.io.csv_file import write_csv
+from napari_sparse_deconv.pipeline.tiles.parts import channel_at
 from napari_sparse_deconv.posterior.regions import flattened
 from napari_sparse_deconv.posterior.store import release
 from napari_sparse_deconv.uncertainty.judging import centres_of, drawn_totals
-from napari_sparse_deconv.uncertainty.posterior import RegionTotal
+from napari_sparse_deconv.uncertainty.posterior import Posterior, RegionTotal
 from napari_sparse_deconv.widgets.common.bar import TimedBar
 from napari_sparse_deconv.widgets.common.forms import (
     DOUBT_COLOUR,
@@ -108,7 +110,7 @@ class TotalsPanel(DrawnPanel):
             raise InputError("There are no regions. Press Draw, or add Labels.", "regions")
         regions, throughout = finding.drawing.regions(self.choice.value), self.throughout.value
         if throughout and finding.whole is not None:
-            finding = replace(finding, posterior=finding.whole)
+            finding = replace(finding, posterior=_restored_channels(finding.whole))
         self.forget()
         self._measured, self.measure_button.enabled = finding, False
         self.progress.set_running(True)
@@ -165,6 +167,16 @@ class TotalsPanel(DrawnPanel):
     def _ask_for_file(self) -> None:
         if chosen := ask_to_save(self, "totals.csv", {".csv": "CSV"}):
             self.attempt(lambda: self.save(*chosen))
+
+
+def _restored_channels(whole: Posterior) -> Posterior:
+    """Without those that were passed on, and with the file's names for the rest."""
+    image, parts = whole._source, []
+    for part in whole.parts:
+        if whole.recipe.channels[channel := channel_at(image, part.index)].restore:
+            name = part.name.replace(f"channel {channel}", channel_title(image, channel))
+            parts.append(replace(part, name=name))
+    return replace(whole, parts=tuple(parts))
 
 
 def _readable(counts: float) -> str:
