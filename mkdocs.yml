@@ -16,6 +16,8 @@ nav:
       - psf.md
       - calibration.md
       - uncertainty.md
+      - colours.md
+      - experiment.md
       - doubts.md
       - big-data.md
       - sparse.md
@@ -30,6 +32,7 @@ nav:
       - Warnings: benchmarks-doubts.md
       - Calibration: benchmarks-calibration.md
       - Error bars: benchmarks-uncertainty.md
+      - Colours and experiments: benchmarks-experiment.md
       - Large images: benchmarks-big-data.md
       - Sparse methods: benchmarks-sparse.md
       - The docks: benchmarks-docks.md

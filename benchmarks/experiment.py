@@ -7,8 +7,10 @@ import functools
 import os
 import sys
 import warnings
+from collections import deque
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy import ndimage, signal
@@ -83,8 +85,9 @@ def beads(shape=(26, 320, 320)):
 
         psfs = nsd.calibrate(photograph(lattice(shape, 4, 45, rng), 1000)).psf
         image = photograph(spots := lattice(shape, 6, 18, rng), 500)
-        for name, memory in (("whole", None), ("tiles", "620MB")):
-            *_, last = nsd.iterate(image, psfs, memory=memory)
+        for name, spare in (("whole", 2_000_000_000), ("tiles", 250_000_000)):
+            with mock.patch("napari_sparse_deconv.pipeline.run.spare_bytes", return_value=spare):
+                last = deque(nsd.iterate(image, psfs), maxlen=1).pop()
             apart = [moments(last.image[1], at)[0] - moments(last.image[0], at)[0] for at in spots]
             z, y, x = 1000 * (np.array(apart) * green.spacing).T
             print(

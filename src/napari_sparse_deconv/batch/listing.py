@@ -38,7 +38,9 @@ def listed(item: Item, request: Request) -> Listed:
         doubts += _conflicts(image, job, request.channel)
     lines = dict.fromkeys(map(_in_words, entries))
     words = "; ".join(
-        lines if len(lines) == 1 else (f"{n}: {_in_words(e)}" for n, e in enumerate(entries))
+        lines
+        if len(lines) == 1
+        else (f"channel {n}: {_in_words(e)}" for n, e in enumerate(entries))
     )
     if sides := " × ".join(f"{side:.3g}" for side in job.image.spacing.values()):
         words += f"; voxel {sides} µm"

@@ -102,11 +102,11 @@ def summarise(recipe: Recipe, names: Sequence[str] = ()) -> str:
     return "\n\n".join(f"Channel {n}{named[n]}\n{text}" for n, text in enumerate(paragraphs))
 
 
-def asked_in_words(recipe: Recipe) -> str:
+def asked_in_words(recipe: Recipe, blank_psf: str = "from the optics") -> str:
     """What a recipe lays down before a run, and what it leaves to each file."""
     lines = []
     for number, entry in enumerate(recipe.channels):
-        psf = "from the optics"
+        psf = blank_psf
         if entry.psf is not None and entry.origins.get("psf") != "file":
             is_open = dict(entry.psf).get("assumed")
             kind = "widefield or confocal, as the image shows" if is_open else entry.psf.title

@@ -48,9 +48,9 @@ def is_shifted(shift: Shift | None) -> bool:
 def shift_in_words(shift: Shift, is_stack: bool) -> str:
     """Such as "z +300, y -40, x +85 nm", with the magnification and rotation if it has any."""
     lengths = list(zip("zyx", shift.offset_um, strict=True))[not is_stack :]
-    words = ", ".join(f"{axis} {1000 * length:+.0f}" for axis, length in lengths) + " nm"
+    words = ", ".join(f"{axis} {1000 * length:+z.0f}" for axis, length in lengths) + " nm"
     _, (yy, yx), (xy, xx) = shift.slopes
     if yy or yx or xy or xx:
         turn = math.degrees((yx - xy) / 2)
-        words += f", with a magnification of {(yy + xx) / 2:+.2%} and a rotation of {turn:+.2f}°"
+        words += f", with a magnification of {(yy + xx) / 2:+z.2%} and a rotation of {turn:+z.2f}°"
     return words

@@ -19,6 +19,7 @@ from napari_sparse_deconv.batch.overview import PAGE
 from napari_sparse_deconv.batch.request import FileOutcome, Item, Request
 from napari_sparse_deconv.batch.run import run_batch, tally
 from napari_sparse_deconv.estimators.recipe import Recipe
+from napari_sparse_deconv.export.microscope import saved_in_words
 from napari_sparse_deconv.export.text import asked_in_words
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.io.recipe_file import read_recipe
@@ -124,7 +125,7 @@ class BatchDock(Dock):
             "recipe", "Recipe", self.recipe, "A recipe saved in Deconvolve, or an earlier result."
         )
         self.table, self.detail = _table(), Sentence()
-        self.in_words = SettingsInWords(self, lambda: asked_in_words(self._recipe()[0]))
+        self.in_words = SettingsInWords(self, self._settings_in_words)
         self.body.extend([*self._form(), self.controls, self._afterwards, self.detail])
         self.body.native.layout().insertWidget(len(self.body) - 2, self.table)
         self._afterwards.native.setHidden(True)
@@ -134,6 +135,7 @@ class BatchDock(Dock):
         self._progress = BatchReport(())
         self.settings.changed.connect(self._show_settings)
         self.recipe.changed.connect(self._show_settings)
+        self.microscope.choice.changed.connect(self._show_settings)
         self.table.currentItemChanged.connect(self._show_detail)
         self._show_settings()
 
@@ -306,6 +308,16 @@ class BatchDock(Dock):
         if (path := _chosen(self.recipe)) is None:
             raise InputError("Choose a recipe that was saved in Deconvolve.", "recipe")
         return read_recipe(path), (path,)
+
+    def _settings_in_words(self) -> str:
+        recipe, microscope = self._recipe()[0], self.microscope.microscope
+        if microscope is None:
+            return asked_in_words(recipe)
+        if microscope.channels:
+            recipe = recipe.replace(channels=[each.replace(psf=None) for each in recipe.channels])
+        source = "from the saved microscope" if microscope.channels else "from its optics"
+        words = asked_in_words(recipe, source)
+        return f"{microscope.name}: {saved_in_words(microscope)}.\n{words}"
 
     def _show_settings(self) -> None:
         self._recipe_field.native.setHidden(self.settings.value != FROM_RECIPE)
