@@ -69,6 +69,7 @@ def dock_on(image):
     dock = DeconvolveDock.of(viewer)
     deadline = time.perf_counter() + 1
     wait_until(lambda: time.perf_counter() > deadline)
+    viewer.fit_to_view()
     yield dock
     dock.on_close()
     wait_until(lambda: not any(runner.is_running for runner in dock.runners))
@@ -124,8 +125,8 @@ def first(methods=tuple(METHODS)):
             report(f"{name}, a move of the slider after that", moved, whole)
             wait_until(lambda: "Refining" in dock.preview.status.value)
             layer = dock.preview.layer
-            z = round(result.world_to_data(layer.translate)[0])
-            before = result.data[z : z + len(layer.data)]
+            corner = np.rint(result.world_to_data(layer.translate)).astype(int)
+            before = result.data[tuple(map(slice, corner, corner + layer.data.shape))]
             change = np.linalg.norm(layer.data - before) / np.linalg.norm(before)
             print(f"{name}: its quick pictures change the result by {change:.0%}", flush=True)
             dock.preview.switch.value = False

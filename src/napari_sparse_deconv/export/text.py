@@ -1,12 +1,13 @@
 """A recipe in words: in brief, or as a paragraph for a paper's methods section."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.export.microscope import findings
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.image.settings import Settings, settings_of
 
+_NEAR_NYQUIST = 2.05  # voxels in a period
 _CAMERA = {
     "background": "background {:.4g} counts",
     "gain": "gain {:.3g} counts per photon",
@@ -25,11 +26,11 @@ def methods_paragraph(recipe: Recipe) -> str:
     ]
     for number, entry in enumerate(recipe.channels):
         subject = f"Channel {number}" if len(recipe.channels) > 1 else "Each image"
-        sentences += _sentences(subject, entry, "Z" in recipe.spacing)
+        sentences += _sentences(subject, entry, recipe.spacing)
     return " ".join(sentences)
 
 
-def _sentences(subject: str, entry: ChannelRecipe, is_stack: bool) -> list[str]:
+def _sentences(subject: str, entry: ChannelRecipe, spacing: Mapping[str, float]) -> list[str]:
     if not entry.restore:
         moved = ", apart from the removal of drift" * bool(entry.drift_um)
         return [f"{subject} was passed on unchanged{moved}."]
@@ -43,10 +44,11 @@ def _sentences(subject: str, entry: ChannelRecipe, is_stack: bool) -> list[str]:
         sentences.append(f"The point spread function was {_named(entry.psf)}.")
         if entry.psf.calibration is not None:
             sentences.append(f"It was calibrated on {entry.psf.calibration.in_words()}.")
-    sentences += findings(entry, is_stack)
-    if resolution := resolution_in_words(entry):
+    sentences += findings(entry, "Z" in spacing)
+    if resolution := resolution_in_words(entry, spacing):
         sentences.append(
-            f"The raw data had a signal of a third of the noise's power at periods of {resolution}."
+            f"The raw data supported a resolution of {resolution}, taken as the period at which "
+            "the signal's power fell to a third of the noise's."
         )
     for origin, verb in (("estimated", "estimated from the image"), ("given", "given")):
         values = [
@@ -79,18 +81,15 @@ def channel_title(image: Image, number: int) -> str:
     return "".join(image.channel_names[number : number + 1]) or f"channel {number}"
 
 
-def resolution_in_words(entry: ChannelRecipe) -> str:
+def resolution_in_words(entry: ChannelRecipe, spacing: Mapping[str, float]) -> str:
     """Empty if the run could state none."""
-    ways = {"XY": "across", "Z": "along z"}
-    known = (
-        (entry.resolution_um[axes], way)
-        for axes, way in ways.items()
-        if axes in entry.resolution_um
-    )
-    return ", ".join(
-        f"{round(1000 * um, -1):.0f} nm {way}" if um < 1 else f"{um:.1f} µm {way}"
-        for um, way in known
-    )
+    phrases = []
+    for axes, way, limit in (("XY", "across", "pixel size"), ("Z", "along z", "z step")):
+        if period := entry.resolution_um.get(axes):
+            length = f"{round(1000 * period, -1):.0f} nm" if period < 1 else f"{period:.1f} µm"
+            is_limited = period < _NEAR_NYQUIST * spacing.get(axes[0], 0)
+            phrases.append(f"{length} {way}" + f" ({limit} limit)" * is_limited)
+    return ", ".join(phrases)
 
 
 def summarise(recipe: Recipe, names: Sequence[str] = ()) -> str:
@@ -135,7 +134,7 @@ def _channel(entry: ChannelRecipe, recipe: Recipe) -> str:
     for origin, label in _ORIGINS.items():
         if named := [text for key, text in phrases.items() if entry.origins.get(key) == origin]:
             groups.append(f"{label.capitalize()}: {'; '.join(named)}.")
-    if resolution := resolution_in_words(entry):
+    if resolution := resolution_in_words(entry, recipe.spacing):
         groups.insert(0, f"The data support a resolution of {resolution}.")
     found = " ".join(findings(entry, "Z" in recipe.spacing))
     return "\n".join([found, *groups] if found else groups)

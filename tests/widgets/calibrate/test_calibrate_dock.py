@@ -5,7 +5,7 @@ import pytest
 from matplotlib.backend_bases import MouseEvent
 
 import napari_sparse_deconv as nsd
-from bead_fields import CORNERS, FWHM, SIGMAS, SPACING, counts, light
+from bead_fields import CORNERS, FWHM, SIGMAS, SPACING, counts, light, psf_fwhm
 from napari_sparse_deconv.widgets.deconvolve.dock import DeconvolveDock
 
 
@@ -21,7 +21,7 @@ def test_beads_are_judged_edited_saved_and_used(viewer, open_dock, press_run, qt
     dock.source.open(tmp_path / "beads.tif")
     dock.forms["fit"].fill({"max_kernels": 3})
     press_run(dock)
-    assert [fit.fwhm[2] / FWHM[2] for fit in dock.fits] == pytest.approx([1, 1.2], rel=0.03)
+    assert [psf_fwhm(fit)[2] / FWHM[2] for fit in dock.fits] == pytest.approx([1, 1.2], rel=0.03)
     points = viewer.layers["Beads"]
     assert list(points.features["reason"]) == ["", "", "", "", "at the edge"]
     first = points.data_to_world(points.data[0])
@@ -66,6 +66,11 @@ def test_beads_are_judged_edited_saved_and_used(viewer, open_dock, press_run, qt
     assert np.abs(finder.points[1].data - CORNERS[0]).max(axis=1).min() < 0.1
     finder.save(tmp_path / "sources.csv")
     assert len((tmp_path / "sources.csv").read_text().splitlines()) == 11
+    beads, found = finder.source.layer, finder.sources
+    viewer.add_image(channels[0][10])
+    assert (finder.sources, finder.save_button.enabled, finder.status.value) == (None, False, "")
+    finder.source.choice.value = beads
+    assert finder.sources is found
 
     dock.run_button.native.click()
     dock.stop_button.native.click()

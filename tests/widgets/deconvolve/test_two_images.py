@@ -56,6 +56,7 @@ def test_each_image_keeps_its_results_and_its_warnings(
 
     monkeypatch.setattr(QFileDialog, "getSaveFileName", reply)
     for name, layer in results.items():
+        dock.result.compare.mode.value = "Wipe"  # leaving it must not take the selection back
         viewer.layers.selection.active = layer
         assert ("not converged" in dock.doubts.value) == name.startswith("a")
         assert dock.result.heading.value.startswith(f"Result for {name[0]}")

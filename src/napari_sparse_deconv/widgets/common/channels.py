@@ -18,10 +18,12 @@ from napari_sparse_deconv.io.metadata.stated import joined_optics
 from napari_sparse_deconv.widgets.common.layers import (
     METADATA_KEY,
     as_sliceable,
+    is_aid,
     layer_data,
     look_at,
     noted,
     origin_of,
+    recipe_of,
 )
 
 _sources: "WeakKeyDictionary[Layer, ref[ImageLayer]]" = WeakKeyDictionary()
@@ -119,6 +121,25 @@ def note_source(result: Layer, source: ImageLayer) -> None:
 def source_of(layer: Layer) -> ImageLayer | None:
     """The layer that a result was made from."""
     return _sources[layer]() if layer in _sources else None
+
+
+def hide_all_but(viewer: napari.Viewer, kept: Sequence[ImageLayer]) -> None:
+    """Or another file would show through, or be added on."""
+    for layer in viewer.layers:
+        is_kept = layer in kept or source_of(layer) in kept or noted(layer, "follows")
+        if (isinstance(layer, ImageLayer) or is_aid(layer) or source_of(layer)) and not is_kept:
+            layer.visible = False
+
+
+def show_image(viewer: napari.Viewer, layers: Sequence[ImageLayer]) -> None:
+    """If nothing of it is on show, show it alone, with its latest result."""
+    if any(each.visible for each in viewer.layers if each in layers or source_of(each) in layers):
+        return
+    hide_all_but(viewer, layers)
+    for layer in layers:
+        results = (each for each in viewer.layers if source_of(each) is layer and recipe_of(each))
+        [layer, *(each for each in results if not is_aid(each))][-1].visible = True
+    look_at(viewer, layers)
 
 
 def data_folder(viewer: napari.Viewer | None) -> Path:

@@ -83,8 +83,12 @@ class DoubtList(Container):
             self.native.layout().removeWidget(line)
             line.hide()
             line.deleteLater()
+        groups: dict[object, list[str]] = {}  # channels whose doubts differ only in their numbers
         ranked = sorted(self._channels, key=lambda doubt: _rank(doubt.kind))
-        self.lines = [DoubtLine(*both) for both in zip(ranked, self.paragraphs, strict=True)]
+        for doubt, paragraph in zip(ranked, self.paragraphs, strict=True):
+            key = doubt.kind if doubt.kind and self._channels[doubt] else doubt
+            groups.setdefault(key, [doubt]).append(paragraph)
+        self.lines = [DoubtLine(brief, "\n".join(whole)) for brief, *whole in groups.values()]
         for line in self.lines:
             self.native.layout().addWidget(line)
             line.set_open(line.whole in opened)

@@ -19,6 +19,7 @@ from napari_sparse_deconv.live.watch import RunReport, WatchedRun
 from napari_sparse_deconv.pipeline.job import Job
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.refinement.fit import FittingPsf
+from napari_sparse_deconv.widgets.common.channels import show_image
 from napari_sparse_deconv.widgets.common.dock import Dock
 from napari_sparse_deconv.widgets.common.forms import Fold, listen
 from napari_sparse_deconv.widgets.common.worker import Outcome, Task
@@ -133,6 +134,7 @@ class DeconvolveDock(Dock):
         self.target()  # a fault in the form should come before anything is changed
         self.put_away()
         self.source.mend()
+        show_image(self.viewer, self.source.layers)
         target, notes = self.target(), self.source.notes
         layers = ResultLayers(self.viewer, target, lambda: self.source.notes is notes)
         return self._task_into(layers, target)

@@ -19,6 +19,7 @@ from napari_sparse_deconv.pipeline.job import Job
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.pipeline.tiles.parts import channel_at
 from napari_sparse_deconv.widgets.common.bar import TimedBar
+from napari_sparse_deconv.widgets.common.channels import show_image
 from napari_sparse_deconv.widgets.common.dock import Dock
 from napari_sparse_deconv.widgets.common.forms import Sentence, listen
 from napari_sparse_deconv.widgets.common.worker import Outcome
@@ -112,6 +113,8 @@ class PreviewPanel(Container):
         try:
             with doubts_to(self._dock.show_doubt):
                 target = self._target()
+            if self._shown is None:
+                show_image(self._dock.viewer, target.layers)
             regions = self.region.regions(target)
         except InputError as error:
             self.patches.hide()  # it would pass for a picture of these settings

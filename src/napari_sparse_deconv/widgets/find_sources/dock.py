@@ -3,10 +3,11 @@
 from itertools import combinations
 from pathlib import Path
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import napari
 import numpy as np
-from napari.layers import Points
+from napari.layers import Layer, Points
 
 from napari_sparse_deconv.calibration.settings import CameraSettings
 from napari_sparse_deconv.export.microscope import findings
@@ -22,6 +23,7 @@ from napari_sparse_deconv.localization.localize import (
 )
 from napari_sparse_deconv.pipeline.analysis.alignment import shift_of
 from napari_sparse_deconv.plots.style import ORANGE
+from napari_sparse_deconv.widgets.common.channels import show_image
 from napari_sparse_deconv.widgets.common.dock import Dock
 from napari_sparse_deconv.widgets.common.forms import Fold, SettingsForm, ask_to_save, button
 from napari_sparse_deconv.widgets.common.layers import slide_to
@@ -65,15 +67,22 @@ class FindSourcesDock(Dock):
                 self.camera_fold,
             ]
         )
+        # By the first layer of each image that was searched: its sources, and what was said.
+        self._found: WeakKeyDictionary[Layer, tuple[Sources | None, str, list[str]]]
+        self._found, self._chosen = WeakKeyDictionary(), self._first_layer()
+        self.source.changed.connect(self._follow_image)
+        self.runner.ended.connect(self._follow_image)
         self._show_changes()
 
     def task(self) -> Task:
         camera = self.camera.build()
         self._read_form()  # a fault in it should come before anything is changed
         self.source.mend()
+        show_image(self.viewer, self.source.layers)
         image, psfs = self._read_form()
         self._image = image
         self._layers = layers = self.source.layers
+        self._chosen = layers[0]
         parts = [image] if len(layers) == 1 else map(image.channel, range(len(layers)))
         self._overlays = [Overlay.of(layer, it) for layer, it in zip(layers, parts, strict=True)]
         self._names = self.psf.table.names
@@ -112,6 +121,21 @@ class FindSourcesDock(Dock):
         assert self.sources is not None
         write_csv(path, list(self.sources.columns()), self.sources.rows(), overwrite=overwrite)
         self.status.say(f"Saved {len(self.sources)} sources to {path.name}.")
+
+    def _first_layer(self) -> Layer | None:
+        return self.source.layers[0] if self.source.found else None
+
+    def _follow_image(self, *_: object) -> None:
+        """Sources belong to their image, and come back when it is chosen."""
+        if self.runner.is_running or (chosen := self._first_layer()) is self._chosen:
+            return
+        if self._chosen is not None:
+            self._found[self._chosen] = self.sources, self.status.value, self.doubts.paragraphs
+        self._chosen = chosen
+        self.sources, status, doubts = (chosen and self._found.get(chosen)) or (None, "", [])
+        self.save_button.enabled = self.sources is not None
+        self.status.say(status)
+        self.doubts.set(doubts)
 
     def _distances(self, sources: Sources) -> list[str]:
         sentences = []

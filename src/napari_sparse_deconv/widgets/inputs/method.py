@@ -3,14 +3,37 @@
 from contextlib import suppress
 
 from magicgui.widgets import ComboBox, Container, Label, Slider
+from qtpy.QtWidgets import QComboBox
 
 from napari_sparse_deconv.estimators.method import Method
 from napari_sparse_deconv.estimators.table import METHODS
 from napari_sparse_deconv.image.errors import InputError
-from napari_sparse_deconv.widgets.common.forms import Field, Sentence, SettingsForm, column, row
+from napari_sparse_deconv.widgets.common.forms import (
+    Field,
+    Sentence,
+    SettingsForm,
+    column,
+    pass_wheel_on,
+    row,
+)
 
 _SPARSE_HEADING = "For a few isolated points:"
 _NOTCHES = 10  # of the slider, for each unit of sharpness
+
+
+class _Forms(dict[str, SettingsForm]):
+    """Each is made when it is first asked for. Making all would double the time to open a dock."""
+
+    def __init__(self, parent: Container) -> None:
+        self._parent = parent
+
+    def __missing__(self, name: str) -> SettingsForm:
+        form = self[name] = SettingsForm(METHODS[name])
+        for editor in form.native.findChildren(QComboBox):
+            pass_wheel_on(editor)
+        self._parent.append(form)
+        form.native.setHidden(True)
+        return form
 
 
 class MethodInput(Container):
@@ -30,8 +53,8 @@ class MethodInput(Container):
             "noise. With Preview, or after a run, the image follows as you drag."
         )
         self.advice = Sentence()
-        self.forms = {name: SettingsForm(method) for name, method in METHODS.items()}
-        self.details = column(self.advice, *self.forms.values())
+        self.details = column(self.advice)
+        self.forms = _Forms(self.details)
         self.prior = ComboBox(choices=self._priors, name="shown_prior")
         self._prior_field = Field("prior", "Prior", self.prior, "What is assumed of the specimen.")
         field = Field("method", "Method", self.choice, "How the image is restored.")

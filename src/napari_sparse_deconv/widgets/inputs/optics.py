@@ -125,14 +125,15 @@ class OpticsTable(Container):
             self._add_row(len(self._rows))
         for number, line in enumerate(self._rows):
             line.native.setHidden(number >= len(names))
-        metrics = self.fields["na"].editor.native.fontMetrics()
+        (first := self.editors[0, "restore"].native).ensurePolished()
+        metrics = first.fontMetrics()
         longest = _TICK_WIDTH + 4 + max(map(metrics.horizontalAdvance, names))
         self.heading.native.setFixedWidth(width := min(max(longest, _NAME_WIDTH), _WIDEST_NAME))
         for number, name in enumerate(names):
             tick = self.editors[number, "restore"].native
             tick.setFixedWidth(width)
             room = width - _TICK_WIDTH
-            short = tick.fontMetrics().elidedText(name, Qt.TextElideMode.ElideMiddle, room)
+            short = metrics.elidedText(name, Qt.TextElideMode.ElideMiddle, room)
             tick.setText(short.replace("&", "&&"))
             tick.setAccessibleName(f"Restore {name}")
             tick.setToolTip(f"Channel {number}, {name}. Unticked, it is passed on unchanged.")

@@ -91,7 +91,7 @@ class ComparePanel(Container):
         results = {n: layer for n, layer in finished.layers.items() if layer in viewer.layers}
         if self.mode.value == SIDE_BY_SIDE:
             self._keep(camera, "center", "zoom")
-        self._undo.callback(self._select, list(viewer.layers.selection))
+        selected = list(viewer.layers.selection)
         are_all_hidden = not any(layer.visible for layer in results.values())
         for number, result in results.items():
             self._keep(source := finished.target.layers[number], "visible")
@@ -111,6 +111,7 @@ class ComparePanel(Container):
         self._place()
         self._undo.callback(remove_layers, viewer, self.layers)
         self._select([finished.layer])
+        self._undo.callback(self._select_again, selected, [finished.layer, *self.layers])
         if self.mode.value == SIDE_BY_SIDE:
             viewer.fit_to_view()
 
@@ -120,6 +121,11 @@ class ComparePanel(Container):
 
     def _select(self, layers: list[Any]) -> None:
         self._viewer.layers.selection = {layer for layer in layers if layer in self._viewer.layers}
+
+    def _select_again(self, layers: list[Any], own: list[Any]) -> None:
+        """Unless the user has selected something else since, which may be what ends comparing."""
+        if self._viewer.layers.selection.active in own:
+            self._select(layers)
 
     def _place(self) -> None:
         for pair in self._pairs:

@@ -253,7 +253,9 @@ class ResultPanel(Container):
 
 
 def _heading(finished: Finished) -> str:
-    each = zip(finished.names, map(resolution_in_words, finished.recipe.channels), strict=True)
+    recipe = finished.recipe
+    stated = (resolution_in_words(entry, recipe.spacing) for entry in recipe.channels)
+    each = zip(finished.names, stated, strict=True)
     lines = [f"{name}: " * (len(finished.names) > 1) + words for name, words in each if words]
     heading = f"Result for {name_of(finished.target.layers)}"
     return "\n".join([f"{heading}. Its data resolve:", *lines]) if lines else heading

@@ -17,6 +17,7 @@ from napari_sparse_deconv.uncertainty.maps import Sampling
 from napari_sparse_deconv.uncertainty.posterior import Posterior, channel_of
 from napari_sparse_deconv.uncertainty.sampling import sample
 from napari_sparse_deconv.widgets.common.canvas import Plot
+from napari_sparse_deconv.widgets.common.channels import show_image
 from napari_sparse_deconv.widgets.common.dock import Dock, in_plain_words
 from napari_sparse_deconv.widgets.common.forms import (
     Field,
@@ -144,6 +145,7 @@ class UncertaintyDock(Dock):
         model, seed = self.forms[self.model.value].build(), self.seed.value
         self._target(show_error=True)  # a fault in the form should come before anything is changed
         self.source.mend()
+        show_image(self.viewer, self.source.layers)
         target = self._target()
         is_several = len(target.channels) > 1
         run = _Sampled(target, list(target.whole.doubts), target.focus if is_several else None)
