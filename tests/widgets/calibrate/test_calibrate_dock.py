@@ -69,7 +69,7 @@ def test_beads_are_judged_edited_saved_and_used(viewer, open_dock, press_run, qt
     beads, found = finder.source.layer, finder.sources
     viewer.add_image(channels[0][10])
     assert (finder.sources, finder.save_button.enabled, finder.status.value) == (None, False, "")
-    finder.source.choice.value = beads
+    viewer.layers.selection.active = beads
     assert finder.sources is found
 
     dock.run_button.native.click()

@@ -83,7 +83,9 @@ class CalibrateDock(Dock):
         self.settings = BeadSettings(self.source)
         self.forms, self.model = self.settings.forms, self.settings.model
         self.channel = ComboBox(choices=self._channels, name="shown_channel")
-        self._channel_field = Field("shown_channel", "Show channel", self.channel, "From 0.")
+        self._channel_field = Field(
+            "shown_channel", "Show channel", self.channel, "Whose fit to show."
+        )
         self.summary = Sentence()
         self.use_button = button("Use in Deconvolve", "Restore images with this PSF.", self._offer)
         self.save_button = button(
@@ -322,7 +324,9 @@ class CalibrateDock(Dock):
         )
 
     def _channels(self, _: object) -> list[tuple[str, int]]:
-        return [(str(fit.channel), at) for at, fit in enumerate(self.fits)] or [("0", 0)]
+        names = ("".join(self._overlays[fit.channel][0].image.channel_names) for fit in self.fits)
+        titles = (name or str(fit.channel) for name, fit in zip(names, self.fits, strict=True))
+        return [(title, at) for at, title in enumerate(titles)] or [("0", 0)]
 
     def _follow_channel(self) -> None:
         if self.fits and not self.runner.is_running:

@@ -264,6 +264,8 @@ class DeconvolveDock(Dock):
                 recipe=step.recipe.replace(channels=step.recipe.channels[number : number + 1]),
                 curve=report.curves.get(number),
             )
+        if all(entry.method.specimen != "sparse" for entry in step.recipe.channels):
+            return
         curve = step.curve or running.curve
         running.curve, running.focus_step = curve, replace(step, solver=None, curve=curve)
         if running is self._on_show:
