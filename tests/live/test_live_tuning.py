@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import napari_sparse_deconv as nsd
+from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.export.script import FileOrigin, call_for
 from napari_sparse_deconv.export.text import methods_paragraph
 from napari_sparse_deconv.image.doubts import doubts_to
@@ -19,9 +20,11 @@ from napari_sparse_deconv.live.preview import Preview
 from napari_sparse_deconv.live.regions import region_around
 from napari_sparse_deconv.live.sweep import sweep
 from napari_sparse_deconv.live.watch import WatchedRun
+from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.pipeline.job import make_job
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.pipeline.simulate import cell
+from napari_sparse_deconv.refinement.resolution import resolution_of
 
 SIDES = {"Z": 0.2, "Y": 0.1, "X": 0.1}
 PSF = nsd.Gaussian(sigma_xy_um=0.15, sigma_z_um=0.25)
@@ -219,3 +222,17 @@ def test_the_methods_paragraph_has_the_settings_and_their_sources():
     assert (
         f"estimated from the image: background {result.recipe.channels[0].background:.4g}" in text
     )
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("shape", [(1, 1, 300), (2, 3, 3), (20, 1, 60), (1, 40, 40), (9, 20, 20)])
+def test_awkward_images_get_a_finite_first_look_and_no_false_resolution(shape):
+    noise = np.random.default_rng(0).poisson(5, shape).astype(np.float32)
+    holed = np.where(noise == 4, np.nan, noise)
+    for data in (np.zeros(shape), np.full(shape, 7.0), noise, holed, 1e12 * noise, -noise):
+        image = nsd.Image(data, "ZYX", SIDES)
+        draft = Draft(image, region_around(image, {}))
+        assert all(np.isfinite(draft.next_look(PSF).patch).all() for _ in range(2))
+    model = ForwardModel.of(PSF, image)
+    for photons in (np.zeros(shape, np.float32), noise, np.full(shape, np.nan, np.float32)):
+        assert not resolution_of(Problem(photons, model, 5.0))

@@ -16,14 +16,11 @@ from napari_sparse_deconv.calibration.results import Bead, Calibration, CurvePoi
 from napari_sparse_deconv.calibration.settings import CalibrationSettings
 from napari_sparse_deconv.calibration.shifts import MeasuredShift
 from napari_sparse_deconv.image.camera import Camera
+from napari_sparse_deconv.image.errors import counted
 from napari_sparse_deconv.image.image import Array, Spacing
 from napari_sparse_deconv.psf.gaussian import Gaussian, paraxial_gaussian
 from napari_sparse_deconv.psf.model import PsfModel
 from napari_sparse_deconv.psf.provenance import Provenance
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

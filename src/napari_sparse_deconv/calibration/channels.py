@@ -14,7 +14,7 @@ from napari_sparse_deconv.calibration.shifts import bead_shift
 from napari_sparse_deconv.calibration.steps import calibration_steps
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.image.doubts import Doubt, doubts_to, warn
-from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.errors import InputError, counted
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
 
@@ -102,7 +102,8 @@ def with_shifts(fits: Sequence[ChannelFit]) -> tuple[ChannelFit, ...]:
             )
         elif len(shift.places) < _FEWEST_FOR_FIELD:
             warn(
-                f"{name}The chromatic shift rests on {len(shift.places)} beads, and may not hold "
+                f"{name}The chromatic shift rests on {counted(len(shift.places), 'bead')}, and "
+                "may not hold "
                 "far from them. Use ten or more, all over the field.",
                 "few-shift-beads",
             )

@@ -10,7 +10,7 @@ import numpy as np
 from napari_sparse_deconv.calibration.beads.finding import CLUMP
 from napari_sparse_deconv.calibration.beads.patches import BeadField, Patches
 from napari_sparse_deconv.calibration.beads.preparing import Pick, bead_field
-from napari_sparse_deconv.calibration.channel_fit import ChannelFit, counted
+from napari_sparse_deconv.calibration.channel_fit import ChannelFit
 from napari_sparse_deconv.calibration.evidence import BeadEvidence
 from napari_sparse_deconv.calibration.fits.average import fit_measured
 from napari_sparse_deconv.calibration.fits.candidate import Candidate
@@ -25,7 +25,7 @@ from napari_sparse_deconv.calibration.quality.judging import doubts_about
 from napari_sparse_deconv.calibration.settings import USUAL_MOST_KERNELS, CalibrationSettings
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.image.doubts import warn
-from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.errors import InputError, counted
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.psf.kernel import optical_settings
 from napari_sparse_deconv.psf.optical.widefield import Widefield

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 from napari_sparse_deconv.calibration.beads.finding import count_reasons
-from napari_sparse_deconv.calibration.channel_fit import ChannelFit, counted
+from napari_sparse_deconv.calibration.channel_fit import ChannelFit
 from napari_sparse_deconv.calibration.quality.wavefront import (
     named_terms,
     strehl_ratio,
     wavefront_error,
 )
 from napari_sparse_deconv.calibration.settings import CameraSettings
+from napari_sparse_deconv.image.errors import counted
 from napari_sparse_deconv.image.settings import settings_of
 from napari_sparse_deconv.psf.gaussian import Gaussian
 from napari_sparse_deconv.psf.optical.diffraction import DiffractionModel
@@ -60,7 +61,7 @@ def _shift_figures(fit: ChannelFit) -> dict[str, str]:
     shift, ndim = fit.shift.shift, len(fit.spacing)
     words = shift_in_words(shift, ndim == 3)
     return {
-        "Chromatic shift": f"{words}, from {len(fit.shift.places)} beads",
+        "Chromatic shift": f"{words}, from {counted(len(fit.shift.places), 'bead')}",
         "Shift left over": f"{_nanometres(shift.residual_um[-ndim:])} (root mean square)",
     }
 

@@ -26,3 +26,8 @@ def check_kind(value: object, kind: type | UnionType, field: str, remedy: str) -
     """Refuse an argument of another type, such as a file's name in place of its content."""
     if not isinstance(value, kind):
         raise InputError(f"The {field} cannot be of type {type(value).__name__}. {remedy}", field)
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 kernel" or "1,200 points"."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -54,7 +54,8 @@ def _spectra(part: Problem) -> tuple[Array, Array, Array, tuple[Array, Array]]:
     window = _window(shape)
     light = model.evened(photons - np.float32(part.background))
     light = (light - np.float32(np.average(light, weights=window))) * window
-    noise = np.sum(window**2 * np.maximum(photons, 0), dtype=np.float64) + 1e-30
+    variance = max(float(np.average(photons, weights=window**2)), part.background)
+    noise = variance * np.sum(window**2, dtype=np.float64)
     kernel = model.within(tuple(size // 2 for size in shape)).kernel
     z, y, x = (
         np.abs(k) / (2 * np.pi * d) for k, d in zip(frequencies(shape), model.sides, strict=True)

@@ -11,7 +11,7 @@ from napari.layers import Layer, Points
 
 from napari_sparse_deconv.calibration.settings import CameraSettings
 from napari_sparse_deconv.export.microscope import findings
-from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.errors import InputError, counted
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.io.csv_file import write_csv
 from napari_sparse_deconv.localization.localize import (
@@ -91,7 +91,8 @@ class FindSourcesDock(Dock):
         return lambda: localization_steps(sources_job(image, psfs, channels, **dict(camera)))
 
     def show_progress(self, item: SourcesSoFar) -> None:
-        self.status.say(f"{item.activity or f'{len(item.sources)} sources so far'}…")
+        so_far = f"{counted(len(item.sources), 'source')} so far"
+        self.status.say(f"{item.activity or so_far}…")
         self.progress.advance(item.fraction)
         if any(layer not in self.viewer.layers for layer in self.points.values()):
             self.stop()
@@ -105,7 +106,7 @@ class FindSourcesDock(Dock):
             return
         self.show_progress(outcome.last)
         self.sources = sources = outcome.last.sources
-        text = f"{'Stopped' if outcome.stopped else 'Done'}. {len(sources)} sources"
+        text = f"{'Stopped' if outcome.stopped else 'Done'}. {counted(len(sources), 'source')}"
         if len(self._channels) > 1:
             each = (f"{np.sum(sources.channels == n)} in {self._names[n]}" for n in self._channels)
             text += f": {', '.join(each)}"
@@ -120,7 +121,7 @@ class FindSourcesDock(Dock):
     def save(self, path: Path, overwrite: bool = False) -> None:
         assert self.sources is not None
         write_csv(path, list(self.sources.columns()), self.sources.rows(), overwrite=overwrite)
-        self.status.say(f"Saved {len(self.sources)} sources to {path.name}.")
+        self.status.say(f"Saved {counted(len(self.sources), 'source')} to {path.name}.")
 
     def _first_layer(self) -> Layer | None:
         return self.source.layers[0] if self.source.found else None

@@ -14,7 +14,7 @@ from qtpy.QtCore import QTimer
 
 from napari_sparse_deconv.estimators.method import Curve, Method
 from napari_sparse_deconv.export.points import NonZeros, nonzeros
-from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.errors import InputError, counted
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.pipeline.tiles.parts import channel_at
 from napari_sparse_deconv.plots.criterion import criterion_plot, point_nearest
@@ -109,7 +109,7 @@ class SparsePanel(Container):
         _, overlay, name = self._latest
         along = dict(zip(table.axes, table.indices.T, strict=True))
         places = np.column_stack([along.get(axis, np.zeros(len(table))) for axis in overlay.axes])
-        self.note.say(f"{len(table):,} points were added as a layer.")
+        self.note.say(f"Added {counted(len(table), 'point')} as a layer.")
         layer = self._viewer.add_points(
             places,
             name=f"{name} points",
@@ -132,7 +132,7 @@ class SparsePanel(Container):
         except (InputError, OSError) as error:
             self.fault.say(str(error))
         else:
-            self.note.say(f"{len(table):,} points were saved to {path}.")
+            self.note.say(f"Saved {counted(len(table), 'point')} to {path}.")
 
     def _ask_for_path(self) -> None:
         if chosen := ask_to_save(self, "points.csv", {".csv": "CSV"}):

@@ -10,7 +10,7 @@ from qtpy.QtCore import QTimer
 
 from napari_sparse_deconv.export.text import asked_in_words, channel_title, summarise
 from napari_sparse_deconv.image.doubts import Doubt, record_warnings
-from napari_sparse_deconv.image.errors import InputError
+from napari_sparse_deconv.image.errors import InputError, counted
 from napari_sparse_deconv.plots.uncertainty import traces_plot
 from napari_sparse_deconv.posterior.table import MODELS
 from napari_sparse_deconv.uncertainty.maps import Sampling
@@ -183,7 +183,8 @@ class UncertaintyDock(Dock):
         if not posterior.converged:
             run.doubts.append(Doubt(f"Not converged: {posterior.shortfall}.", "not-converged"))
         run.posterior = posterior
-        run.status = f"{'Stopped' if outcome.stopped else 'Done'}, with {posterior.count} samples."
+        ending = "Stopped" if outcome.stopped else "Done"
+        run.status = f"{ending}, with {counted(posterior.count, 'sample')}."
         self._runs.append(run)
         self._report(run)
         if not self.maps.were_deleted:
