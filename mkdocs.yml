@@ -18,6 +18,7 @@ nav:
       - uncertainty.md
       - colours.md
       - experiment.md
+      - instrument.md
       - doubts.md
       - big-data.md
       - sparse.md
@@ -30,6 +31,7 @@ nav:
   - Benchmarks:
       - Restoration: benchmarks.md
       - Warnings: benchmarks-doubts.md
+      - The instrument: benchmarks-instrument.md
       - Calibration: benchmarks-calibration.md
       - Error bars: benchmarks-uncertainty.md
       - Colours and experiments: benchmarks-experiment.md

@@ -17,6 +17,7 @@ from napari_sparse_deconv.operators.differences import (
     periodic_laplacian,
     slopes,
 )
+from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.operators.fourier import Fourier
 from napari_sparse_deconv.operators.resampling import binned, binned_kernel, interpolated
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
@@ -117,3 +118,20 @@ def test_blas_has_one_thread_while_we_work_and_its_own_number_between():
     with ThreadPoolExecutor(1) as worker:  # as a dock works, after another thread has
         assert list(work()) == worker.submit(list, work()).result() == list(work()) == [{1}]
     assert threads() == before
+
+
+def test_shifts_lag_and_a_flat_field_move_and_scale_a_smooth_image():
+    rng, shape = np.random.default_rng(0), (3, 21, 24)
+    shifts, flat = rng.normal(0, 1, (3, 2)), rng.uniform(0.5, 1, shape[1:])
+
+    def spot(z, y, x):
+        return np.exp(-((y - 10) ** 2 + (x - 12) ** 2) / 18 + 0 * z).astype("f4")
+
+    whole = ForwardModel(np.ones((1, 1, 1), "f4"), flat=flat, shifts=shifts, lag=1.3)
+    model, (z, y, x) = whole.cropped((1, 1, 0), (2, 20, 24)), np.mgrid[1:3, 1:21, :24]
+    operator = model.operator(z.shape, (0, 0, 0))
+    seen = flat[1:] * spot(z, y - shifts[z, 0], x - shifts[z, 1] - 1.3 * (y % 2 - 0.5))
+    np.testing.assert_allclose(operator(spot(z, y, x)), seen, atol=0.01)
+    np.testing.assert_allclose(model.evened(seen.astype("f4")), spot(z, y, x), atol=0.01)
+    a, b = rng.random((2, *z.shape), "f4")
+    assert np.vdot(operator(a), b) == pytest.approx(np.vdot(a, operator.adjoint(b)), rel=1e-5)

@@ -22,7 +22,7 @@ PSF = nsd.Gaussian(sigma_xy_um=0.15, sigma_z_um=0.25)
 SPOTS = np.random.default_rng(0).random((12, 72, 72)) < 0.004
 TRUTH = ndimage.gaussian_filter(2e4 * SPOTS, (1, 1.3, 1.3), mode="constant")
 GAINS = np.tile(np.float32([0.5, 1.5, 1]), 4)
-CAMERA = {"gain": 1, "background": 10, "noise_sigma": 10**0.5}
+CAMERA = {"gain": 1, "background": 10, "noise_sigma": 10**0.5, "find_flicker": False}
 
 
 def photograph(gains=1):

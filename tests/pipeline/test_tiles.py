@@ -287,7 +287,7 @@ class TestSeries:
         alone = nsd.deconvolve(good, PSF, method="sgp")
         with warnings.catch_warnings(action="ignore"):
             series = nsd.deconvolve(np.stack([first, good]), PSF, axes="TZYX", method="sgp")
-        assert series.recipe == alone.recipe
+        assert series.recipe.channels[0].replace(series_background=None) == alone.recipe.channels[0]
         np.testing.assert_array_equal(series.image[1], alone.image)
         assert np.isfinite(series.image).all()
 
@@ -297,7 +297,7 @@ class TestSeries:
         hazy = np.random.default_rng(0).poisson(light + 20)
         alone = nsd.deconvolve(hazy, wide, **QUICK)
         series = nsd.deconvolve(np.stack([hazy, hazy]), wide, axes="TZYX", **QUICK)
-        assert series.recipe == alone.recipe
+        assert series.recipe.channels[0].replace(series_background=None) == alone.recipe.channels[0]
 
     def test_intensities_stay_comparable_while_the_specimen_bleaches(self):
         shares = np.array([1, 0.7, 0.4])
@@ -305,10 +305,10 @@ class TestSeries:
         totals = nsd.deconvolve(series, PSF, axes="TZYX").image.sum(axis=(1, 2, 3))
         assert totals / totals[0] == pytest.approx(shares, abs=0.05)
 
-    def test_the_background_is_the_lowest_of_the_series(self):
+    def test_each_volume_has_its_own_stray_light_taken_off(self):
         series = np.stack([observe(self.TRUTH, 400), observe(self.TRUTH / 2, 20)])
         result = nsd.deconvolve(series, PSF, axes="TZYX", **QUICK)
-        assert result.recipe.channels[0].background == pytest.approx(140, abs=8)
+        assert result.image[1].sum() / result.image[0].sum() == pytest.approx(0.5, abs=0.06)
 
     def test_a_doubt_comes_once(self):
         series = np.stack([observe(self.TRUTH, seed=t) for t in range(3)]).astype(np.float32)

@@ -71,18 +71,18 @@ class Problem:
         return self.blur if isinstance(self.blur, Blur) else self.model.convolution(self.shape)
 
     def stationary(self) -> "Problem":
-        """For methods that need a plain convolution: the exposure is taken off the image."""
+        """For methods that need a plain convolution: exposure and motion are taken off it."""
         if self.model.kernels:
             warn(
                 "The PSF changes with depth, but this method takes one PSF, so that of the stack's "
                 'middle is used. The method "auto" follows the change.',
                 "one-psf",
             )
-        elif self.model.gains is None:
+        elif self.model.is_steady:
             return self
         photons = self.model.evened(self.photons - self.background) + np.float32(self.background)
         return replace(
-            self, photons=photons, model=replace(self.model, gains=None, kernels=(), planes=())
+            self, photons=photons, model=replace(self.model.steady(), kernels=(), planes=())
         )
 
     @cached_property

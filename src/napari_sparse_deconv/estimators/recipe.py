@@ -25,6 +25,17 @@ _SWITCHED_OFF = {
     "paraxial": True,
     "find_defects": False,
 }
+_NEW_IN_VERSION_3 = dict.fromkeys(
+    ("fit_offsets", "find_flicker", "undo_jitter", "undo_lag", "skip_failed_planes"), False
+)
+# What each run measures anew, and a recipe only reports.
+REPORTS: dict[str, Any] = {
+    **dict.fromkeys(("exposures", "jitter_px", "failed_planes", "column_offsets", "drift_um"), ()),
+    "lag_px": 0.0,
+    "shift": None,
+    "frames": None,
+    "resolution_um": {},
+}
 
 
 class ChannelRecipe(Settings):
@@ -32,7 +43,10 @@ class ChannelRecipe(Settings):
 
     `origins` says where each value of a finished run came from. A channel that is not to `restore`
     is passed on as it is. `paraxial` takes the textbook's PSF from the optics, as version 1 did.
-    `even_exposure` allows for flicker and bleaching, and `exposures` reports them plane by plane.
+    `exposures`, `jitter_px`, `lag_px`, `failed_planes` and `column_offsets` report what was allowed
+    for. Without `find_flicker`, exposures are found as version 2 did: in widefield alone, and
+    unchecked. While `background` is the `series_background`, each volume may have its own.
+    `frames` holds which channel of `dark` and `flat` is meant, and a stamp of their files.
     `shift` and `drift_um` report what `align_channels` and `remove_drift` found. `unit_field_um` is
     the size of the stack whose counts are the result's unit, so that other stacks compare with it.
     `resolution_um` reports the finest period that the data hold, across ("XY") and along "Z".
@@ -62,8 +76,53 @@ class ChannelRecipe(Settings):
         description="Leave hot pixels and cosmic rays out, and allow for a black level that "
         "clips the noise.",
     )
-    even_exposure: bool = True
+    dark: str | None = Field(
+        default=None,
+        title="Dark frame",
+        description="A file of frames taken without light, with the image's exposure and region. "
+        "Several frames also show each pixel's noise.",
+    )
+    flat: str | None = Field(
+        default=None,
+        title="Flat field",
+        description="A file that shows an evenly fluorescent slide, to undo vignetting. Give a "
+        "dark frame with it.",
+    )
+    fit_offsets: bool = Field(
+        default=True,
+        title="Fit the camera's offsets",
+        description="Allow for columns with their own offsets, and for an offset that moves "
+        "between time points.",
+    )
+    even_exposure: bool = Field(
+        default=True,
+        title="Even out flicker",
+        description="Allow for a lamp or laser that flickers, and in widefield for bleaching.",
+    )
+    undo_jitter: bool = Field(
+        default=True,
+        title="Undo jitter",
+        description="Allow for planes that each lie a little off, as from a shaking stage.",
+    )
+    undo_lag: bool = Field(
+        default=True,
+        title="Undo scan lag",
+        description="Allow for a bidirectional scan whose return rows lie off.",
+    )
+    skip_failed_planes: bool = Field(
+        default=True,
+        title="Skip failed planes",
+        description="Leave out a plane that got no light, and restore a channel of one plane as "
+        "one, where it was padded to a stack.",
+    )
+    find_flicker: bool = True
     exposures: tuple[float, ...] = ()
+    jitter_px: tuple[tuple[float, float], ...] = ()
+    lag_px: float = 0.0
+    failed_planes: tuple[int, ...] = ()
+    column_offsets: tuple[float, ...] = ()
+    series_background: float | None = None
+    frames: tuple[int, str] | None = None
     remove_haze: bool = Field(
         default=True,
         title="Remove haze",
@@ -134,12 +193,11 @@ class Recipe(Settings):
     @model_validator(mode="before")
     @classmethod
     def _migrate(cls, values: dict[str, Any]) -> dict[str, Any]:
-        if values.get("version") != 1 or not isinstance(values.get("channels", []), list):
+        version, entries = values.get("version"), values.get("channels", [{}])
+        if version not in (1, 2) or not isinstance(entries, list):
             return values
-        entries = [
-            _from_version_1(entry) if isinstance(entry, dict) else entry
-            for entry in values.get("channels", [{}])
-        ]
+        for migrate in (_from_version_1, _from_version_2)[int(version) - 1 :]:
+            entries = [migrate(entry) if isinstance(entry, dict) else entry for entry in entries]
         return values | {"channels": entries}
 
     @field_validator("spacing")
@@ -163,6 +221,10 @@ def _from_version_1(entry: dict[str, Any]) -> dict[str, Any]:
     if isinstance(method := entry.get("method"), dict) and method.get("name") == "l-bfgs":
         entry["method"] = {"shortcuts": False, **method}
     return entry
+
+
+def _from_version_2(entry: dict[str, Any]) -> dict[str, Any]:
+    return _NEW_IN_VERSION_3 | entry
 
 
 def check_recipe(recipe: object) -> None:

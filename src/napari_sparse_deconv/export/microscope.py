@@ -49,6 +49,7 @@ def findings(entry: ChannelRecipe, is_stack: bool) -> list[str]:
     if entry.drift_um:
         farthest = np.linalg.norm(entry.drift_um, axis=1).max()
         sentences.append(f"A drift of up to {farthest:.2g} µm between time points was removed.")
+    sentences += _instrument(entry)
     if entry.exposures:
         z = np.linspace(0, 1, len(entry.exposures))
         line = np.polyfit(z, logs := np.log(entry.exposures), 1)
@@ -56,6 +57,29 @@ def findings(entry: ChannelRecipe, is_stack: bool) -> list[str]:
             f"The exposure changes by {math.expm1(line[0]):+.0%} from the first plane to the last, "
             f"and flickers by {np.std(logs - np.polyval(line, z)):.1%}; this was allowed for."
         )
+    return sentences
+
+
+def _instrument(entry: ChannelRecipe) -> list[str]:
+    sentences = []
+    if entry.dark:
+        sentences.append("Each pixel's offset was taken from dark frames.")
+    if entry.flat:
+        sentences.append("Vignetting was allowed for with a flat field.")
+    if entry.column_offsets:
+        spread = np.std(entry.column_offsets)
+        sentences.append(f"The columns' offsets, which differ by {spread:.2g} counts, were fitted.")
+    if entry.series_background is not None and entry.series_background == entry.background:
+        sentences.append("Each volume got its own background where that moved.")
+    if entry.failed_planes:
+        listed = ", ".join(map(str, entry.failed_planes))
+        sentences.append(f"Planes that got no light were left out: {listed}, counted from 0.")
+    if entry.jitter_px:
+        jitter = np.std(entry.jitter_px)
+        sentences.append(f"A jitter of {jitter:.1f} pixels between planes was allowed for.")
+    if entry.lag_px:
+        lag = abs(entry.lag_px)
+        sentences.append(f"A lag of {lag:.1f} pixels in the bidirectional scan was allowed for.")
     return sentences
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_sparse_deconv.estimators.recipe import ChannelRecipe
+from napari_sparse_deconv.estimators.recipe import REPORTS, ChannelRecipe
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import CHANNEL_AXES, Image, as_image
@@ -190,7 +190,7 @@ def _is_stated(entry: ChannelRecipe, stated: Image, job: Job) -> bool:
 
 def _can_be_typed(entry: ChannelRecipe, stated: Image) -> bool:
     method, psf = entry.method, entry.psf
-    untyped = entry.replace(psf=None, method=method, origins={}, exposures=())
+    untyped = entry.replace(psf=None, method=method, origins={}, **REPORTS)
     if (
         type(method)(**_set(method)) != method
         or ChannelRecipe(method=method, **_set(entry)) != untyped

@@ -15,6 +15,7 @@ from pydantic import Field
 
 from napari_sparse_deconv.image.blocks import block_means
 from napari_sparse_deconv.image.detector.background import Background, find_background
+from napari_sparse_deconv.image.detector.noise import NoiseLine
 from napari_sparse_deconv.image.detector.rawness import CLEANEST, Context, noise_of
 from napari_sparse_deconv.image.doubts import capture_warnings, warn
 from napari_sparse_deconv.image.fill import fill_value, value_step, with_rim
@@ -44,6 +45,7 @@ __all__ = [
     "ROUNDED",
     "Camera",
     "Context",
+    "background_under",
     "block_means",
     "estimate_camera",
     "measure_camera",
@@ -152,6 +154,15 @@ def _measure(
         noise_sigma=span * math.sqrt(variance) if noise_sigma is None else noise_sigma,
     )
     return Measurement(camera, noise.error / slope if gain is None else 0.0, found)
+
+
+def background_under(counts: Array, valid: Array, camera: Camera) -> Background:
+    """Of another volume from this camera, whose offset may have moved."""
+    low, variance = float(counts[valid].min()), camera.noise_sigma**2
+    levels = np.where(valid, _rescaled(counts, low, camera.noise_sigma), np.float32(np.nan))
+    slope = camera.gain / camera.noise_sigma
+    noise = NoiseLine(1 - camera.gain * (camera.background - low) / variance, slope, 0.0, 1.0)
+    return find_background(levels, noise, -math.inf, False).rescaled(low, camera.noise_sigma)
 
 
 def _rescaled(counts: Array, zero: float, unit: float) -> Array:

@@ -61,6 +61,8 @@ class Validity:
         The mean of the counts that a black level has cut off to zero.
     dead
         What a dead pixel reads: the lowest value, if noise cannot reach it.
+    failed
+        The planes that got no light.
     """
 
     saturation: float | None = None
@@ -69,6 +71,7 @@ class Validity:
     cliff: float = math.inf
     clipped: float | None = None
     dead: float | None = None
+    failed: tuple[int, ...] = ()
     hot: HotPixels = field(default_factory=HotPixels)
 
     def of(self, counts: Array, origin: Shape = (0, 0, 0)) -> Array:
@@ -89,6 +92,7 @@ class Validity:
         for stuck in {self.saturation, self.dead} - {None}:
             valid &= counts != stuck
         self.hot.clear(valid, origin)
+        valid[np.isin(np.arange(len(valid)) + origin[0], self.failed)] = False
         return valid, blank if blank is not None and blank.any() else None
 
     def unclipped(self, counts: Array) -> Array:

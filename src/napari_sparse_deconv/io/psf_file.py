@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
+from napari_sparse_deconv.estimators.recipe import Recipe
 from napari_sparse_deconv.image.doubts import capture_warnings, warn
 from napari_sparse_deconv.image.errors import InputError, check_kind
 from napari_sparse_deconv.image.image import Image, checked_spacing
@@ -15,7 +16,7 @@ from napari_sparse_deconv.image.settings import Settings
 from napari_sparse_deconv.image.version import __version__
 from napari_sparse_deconv.io.atomic import as_path
 from napari_sparse_deconv.io.json_file import is_json, read_json, settings_from, write_json
-from napari_sparse_deconv.io.read import is_image_path, read_image
+from napari_sparse_deconv.io.read import is_image_path, read_image, read_note
 from napari_sparse_deconv.io.scene import MOST_LIKELY_CHANNELS
 from napari_sparse_deconv.psf.measured import Measured
 from napari_sparse_deconv.psf.model import PsfModel
@@ -114,9 +115,19 @@ def _read_picture(path: Path) -> Image:
     return image
 
 
+def _from_result(recipe: Recipe, path: Path) -> list[PsfModel]:
+    """A restored specimen is no PSF, but it holds the one that restored it."""
+    if not (used := [entry.psf for entry in recipe.channels if entry.psf]):
+        raise InputError(f"{path} is a result that holds no PSF.", "psf")
+    warn(f"{path.name} is a restored image, so the PSF that it stores is used.", "psf-of-result")
+    return [entry.psf or used[0] for entry in recipe.channels]  # such a channel is passed on
+
+
 def _from_picture(path: Path) -> list[PsfModel]:
     try:
         image = _read_picture(path)
+        if stored := read_note(path).get("recipe"):
+            return _from_result(settings_from(Recipe, stored, path, "psf"), path)
     except InputError as error:
         raise InputError(str(error), "psf") from None
     try:

@@ -8,6 +8,7 @@ import numpy as np
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, Shape, Spacing
 from napari_sparse_deconv.operators.blur import Blur, DepthBlur, Operator, reach, trimmed, within
 from napari_sparse_deconv.operators.plane_gains import PlaneGains
+from napari_sparse_deconv.operators.plane_shifts import PlaneShifts, Shifts
 from napari_sparse_deconv.operators.resampling import binned, binned_kernel
 from napari_sparse_deconv.psf.kernel import kernels_for
 from napari_sparse_deconv.psf.model import PsfModel
@@ -29,6 +30,13 @@ class ForwardModel:
         Where this part begins in its stack, in the stack's voxels.
     gains
         The relative exposure of each of this part's planes. None if it is even.
+    flat
+        The response of each of this part's (y, x) pixels. None if it is even.
+    shifts
+        How far the picture in each of this part's planes lies off along y and x, in voxels.
+    lag, first_row
+        How far along x the scan's odd rows lie beyond its even ones, and the row on which this part
+        begins. That is None once rows are binned.
     kernels, planes
         Where the PSF changes with depth: the kernel at each of some planes, counted in this part.
     unit
@@ -43,6 +51,10 @@ class ForwardModel:
     kernels: tuple[Array, ...] = ()
     planes: tuple[float, ...] = ()
     unit: float = 1.0
+    flat: Array | None = None
+    shifts: Array | None = None
+    lag: float = 0.0
+    first_row: int | None = 0
 
     @classmethod
     def of(cls, psf: PsfModel, image: Image) -> "ForwardModel":
@@ -66,15 +78,45 @@ class ForwardModel:
             if self.kernels
             else self.convolution(shape, frame)
         )
-        return blur if self.gains is None else PlaneGains(blur, self.gains)
+        if self.shifts is not None or self.lag:
+            blur = PlaneShifts(blur, Shifts(shape, self.shifts, self.lag, self.first_row))
+        for gains in (self.gains, self.flat):
+            blur = blur if gains is None else PlaneGains(blur, gains)
+        return blur
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the instrument did nothing but blur."""
+        return self.gains is self.flat is self.shifts is None and not self.lag
+
+    def steady(self) -> "ForwardModel":
+        """The model of an image that was `evened`."""
+        return replace(self, gains=None, flat=None, shifts=None, lag=0.0)
+
+    def leave_out_edges(self, valid: Array) -> None:
+        """Clear the voxels into which the picture has moved from beyond this part."""
+        if self.shifts is None and not self.lag:
+            return
+        shifts = np.zeros((len(valid), 2)) if self.shifts is None else self.shifts
+        y, x = (np.arange(size) for size in valid.shape[1:])
+        lags = (((y + (self.first_row or 0)) % 2 - 0.5) * self.lag)[:, np.newaxis]
+        for plane, (down, along) in zip(valid, shifts, strict=True):
+            plane[np.abs(y - down - (len(y) - 1) / 2) > len(y) / 2] = False
+            plane[np.abs(x - along - lags - (len(x) - 1) / 2) > len(x) / 2] = False
 
     def convolution(self, shape: Shape, frame: Shape | None = None) -> Blur:
         """As `operator`, with the stationary kernel alone."""
         return Blur(self.kernel, shape, frame)
 
     def evened(self, light: Array) -> Array:
-        """An image's light as an even exposure would have given it."""
-        return light if self.gains is None else light / self.gains[:, np.newaxis, np.newaxis]
+        """An image's light as a steady instrument would have given it. That changes its noise."""
+        light = light if self.gains is None else light / self.gains[:, np.newaxis, np.newaxis]
+        light = light if self.flat is None else light / self.flat
+        if self.lag:
+            light = Shifts(light.shape, None, -self.lag, self.first_row).apply(light.copy())
+        if self.shifts is not None:
+            light = Shifts(light.shape, -self.shifts, 0.0, 0).apply(light.copy())
+        return light
 
     def reach(self, lost: float) -> Shape:
         """Along each axis, how many voxels hold all but `lost` of a point's light."""
@@ -82,10 +124,16 @@ class ForwardModel:
 
     def cropped(self, origin: Shape, shape: Shape) -> "ForwardModel":
         """For the box of `shape` that begins at `origin` within this part."""
-        gains = None if self.gains is None else self.gains[origin[0] : origin[0] + shape[0]]
-        planes = tuple(plane - origin[0] for plane in self.planes)
-        origin = tuple(np.add(self.origin, origin).tolist())
-        return replace(self, origin=origin, gains=gains, planes=planes)
+        z, y, x = (slice(at, at + size) for at, size in zip(origin, shape, strict=True))
+        return replace(
+            self,
+            origin=tuple(np.add(self.origin, origin).tolist()),
+            planes=tuple(plane - origin[0] for plane in self.planes),
+            gains=None if self.gains is None else self.gains[z],
+            flat=None if self.flat is None else self.flat[y, x],
+            shifts=None if self.shifts is None else self.shifts[z],
+            first_row=None if self.first_row is None else self.first_row + origin[1],
+        )
 
     def binned(self, block: Shape) -> "ForwardModel":
         """For the means of blocks of voxels."""
@@ -95,6 +143,13 @@ class ForwardModel:
         sides = tuple(np.multiply(self.sides, block).tolist())
         planes = tuple((plane + 0.5) / block[0] - 0.5 for plane in self.planes)
         coarse = self.each_kernel(lambda kernel: binned_kernel(kernel, block))
+        if self.flat is not None:
+            coarse = replace(coarse, flat=binned(self.flat[np.newaxis], (1, *block[1:]))[0])
+        if self.shifts is not None:
+            shifts = binned(self.shifts[:, np.newaxis], (block[0], 1, 1))[:, 0] / block[1:]
+            coarse = replace(coarse, shifts=shifts)
+        coarse = replace(coarse, lag=self.lag / block[2])
+        coarse = coarse if block[1] == 1 else replace(coarse, first_row=None)
         return replace(coarse, sides=sides, gains=gains, planes=planes)
 
     def trimmed(self) -> "ForwardModel":

@@ -1,4 +1,4 @@
-"""An exposure that changes from plane to plane."""
+"""An exposure that changes from plane to plane, or across the field."""
 
 import numpy as np
 
@@ -7,11 +7,12 @@ from napari_sparse_deconv.operators.blur import Operator
 
 
 class PlaneGains:
-    """Another operator, with each plane of its image multiplied by a gain."""
+    """Another operator, with its image multiplied by a gain for each plane, or by (y, x) gains."""
 
     def __init__(self, inner: Operator, gains: Array) -> None:
         self.grid, self.shape, self.view = inner.grid, inner.shape, inner.view
-        self._inner, self._gains = inner, gains.astype(np.float32).reshape(-1, 1, 1)
+        gains = gains.reshape(-1, 1, 1) if gains.ndim == 1 else gains
+        self._inner, self._gains = inner, gains.astype(np.float32)
 
     def __call__(self, volume: Array, out: Array | None = None) -> Array:
         image = self._inner(volume, out)

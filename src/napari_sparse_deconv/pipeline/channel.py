@@ -15,7 +15,8 @@ class ChannelAnalysis:
     """`settings` have their camera and PSF filled in, and `model` is that PSF on the voxels.
 
     `busiest` is the volume that shows most, with its survey; a resumed run has no need of it.
-    `digest` stands for the voxels and the metadata that were looked at.
+    `digest` stands for the voxels and the metadata that were looked at. A channel of one plane that
+    `is_padded` to a stack has that plane's model.
     """
 
     channel: int
@@ -23,6 +24,7 @@ class ChannelAnalysis:
     model: ForwardModel
     busiest: tuple[Index, Survey] | None = None
     digest: str = ""
+    is_padded: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

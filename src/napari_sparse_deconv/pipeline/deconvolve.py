@@ -25,6 +25,13 @@ class Options(TypedDict, total=False):
     refine_psf: bool | None
     remove_haze: bool | None
     find_defects: bool | None
+    dark: Any
+    flat: Any
+    fit_offsets: bool | None
+    even_exposure: bool | None
+    undo_jitter: bool | None
+    undo_lag: bool | None
+    skip_failed_planes: bool | None
     align_channels: bool | None
     remove_drift: bool | None
     drift_channel: int | None
@@ -65,6 +72,17 @@ def deconvolve(image: Any, psf: Any = None, **options: Unpack[Options]) -> Resul
         For a single widefield plane. False takes the specimen to be flat, as in TIRF.
     find_defects
         False keeps hot pixels and cosmic rays in the fit, and ignores a clipping black level.
+    dark
+        Frames taken without light, as an array, an `Image` or a file. They give each pixel's
+        offset, and if there are several, its noise.
+    flat
+        A picture of an evenly fluorescent slide, in the same forms. Its vignetting is undone.
+    fit_offsets
+        False gives every column and time point of a channel the same offset.
+    even_exposure, undo_jitter, undo_lag
+        False ignores flicker and bleaching, planes that lie off, or a bidirectional scan's lag.
+    skip_failed_planes
+        False keeps planes that got no light, or that only pad a channel of one plane.
     align_channels
         True moves each channel onto the first, by the specimen. Use it only where they stain the
         same structure, since it can invent colocalisation. PSFs from beads align without it.

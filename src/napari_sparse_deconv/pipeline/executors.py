@@ -52,8 +52,7 @@ class Task:
             yield from (Progress(self.part, whole), Progress(self.part, whole, True))
             return
         yield Status("Preparing the blur")
-        if (gains := self.plan.model.gains) is not None:
-            settings = settings.replace(exposures=tuple(gains.astype(float).round(4).tolist()))
+        settings = settings.replace(**self.plan.report())
         for step in solve(self.pose(), settings):
             if isinstance(step, Step):
                 yield Progress(self.part, last := step)
@@ -62,7 +61,8 @@ class Task:
         yield Status("Checking the result")
         # The other parts take their number of iterations from the first.
         was_cut_short = self.is_checked and settings.iterations is not None
-        residuals = check(last, was_cut_short=was_cut_short)
+        with self.plan.naming_its_faults():
+            residuals = check(last, was_cut_short=was_cut_short)
         kept = residuals if self.is_checked else None
         yield Progress(self.part, replace(last, solver=None), True, kept)
 

@@ -1,11 +1,10 @@
 """Fitting to the specimen whatever the optics leave open of the channels' PSFs."""
 
 from collections.abc import Generator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from napari_sparse_deconv.estimators.method import Status, to_end
+from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Origin
 from napari_sparse_deconv.image.doubts import capture_warnings
@@ -16,7 +15,7 @@ from napari_sparse_deconv.pipeline.analysis.relay import Relay
 from napari_sparse_deconv.pipeline.channel import ChannelAnalysis
 from napari_sparse_deconv.pipeline.tiles.grid import Box
 from napari_sparse_deconv.pipeline.tiles.parts import read_box
-from napari_sparse_deconv.pipeline.volume import plan_volume
+from napari_sparse_deconv.pipeline.volume import pose_alone
 from napari_sparse_deconv.psf.optical.lens import at_depth
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.refinement.crops import sharpest_boxes
@@ -90,7 +89,4 @@ def pose_box(image: Image, found: ChannelAnalysis, box: Box) -> Generator[Status
     assert found.busiest is not None
     yield Status("Looking for sharp detail")
     counts = read_box(image, found.busiest[0], box)
-    alone = replace(found, settings=found.settings.replace(even_exposure=False), busiest=None)
-    planning = plan_volume(Image(counts, "ZYX"), (slice(None),) * 3, alone, counts.size)
-    with capture_warnings():  # the whole volume's plan counts the voxels that are left out
-        return to_end(planning).pose(counts)
+    return pose_alone(counts, box, found)

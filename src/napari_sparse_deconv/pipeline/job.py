@@ -4,7 +4,13 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
-from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Origin, Recipe, check_recipe
+from napari_sparse_deconv.estimators.recipe import (
+    REPORTS,
+    ChannelRecipe,
+    Origin,
+    Recipe,
+    check_recipe,
+)
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.errors import InputError, check_kind
 from napari_sparse_deconv.image.image import (
@@ -16,6 +22,7 @@ from napari_sparse_deconv.image.image import (
 )
 from napari_sparse_deconv.io.microscopes import read_microscope, seen_through
 from napari_sparse_deconv.io.psf_file import PsfFile
+from napari_sparse_deconv.pipeline.instrument.frames import TITLES, name_of, with_frames_checked
 from napari_sparse_deconv.pipeline.tiles.memory import parse_memory
 from napari_sparse_deconv.psf.kernel import KINDS, from_optics, optical_settings, psf_for_channel
 from napari_sparse_deconv.psf.model import PsfModel
@@ -24,7 +31,6 @@ from napari_sparse_deconv.psf.optical.confocal import Confocal
 from napari_sparse_deconv.psf.units import check_units
 
 # Measured in each run.
-_REPORTS: dict[str, Any] = {"exposures": (), "shift": None, "drift_um": (), "resolution_um": {}}
 
 
 @dataclass(frozen=True)
@@ -88,12 +94,13 @@ def make_job(
     origin: Origin = "file" if spacing is None and whole.spacing == stated else "given"
     image = whole if channel is None else whole.channel(channel)
     given = {name: value for name, value in settings.items() if value is not None}
+    given |= {name: name_of(given[name], name) for name in given.keys() & TITLES}
     if whole.spacing and not recipe.spacing and any(e.origins for e in recipe.channels):
         given["unit_field_um"] = None  # the earlier run counted it in voxels
 
     count = whole.channel_count
     asked = [
-        recipe.for_channel(n, count).replace(**_of_channel(given, n, count), **_REPORTS)
+        recipe.for_channel(n, count).replace(**_of_channel(given, n, count), **REPORTS)
         for n in range(count)
     ]
 
@@ -113,7 +120,7 @@ def make_job(
         stated = optical_settings(whole.optics, index)
         if origins["psf"] == "file" and "pinhole_au" in dict(model).keys() - stated.keys():
             origins["pinhole_au"] = "assumed"
-        return chosen.replace(psf=model, origins=origins)
+        return with_frames_checked(chosen.replace(psf=model, origins=origins), whole, index)
 
     if channel is not None and any(each.align_channels or each.remove_drift for each in asked):
         options: dict[str, Any] = {

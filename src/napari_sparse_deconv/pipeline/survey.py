@@ -15,6 +15,8 @@ from napari_sparse_deconv.image.image import Array, Image, Index, Shape
 from napari_sparse_deconv.image.validity import saturation_level
 from napari_sparse_deconv.pipeline.tiles.grid import Box
 from napari_sparse_deconv.pipeline.tiles.parts import read_box
+from napari_sparse_deconv.refinement.exposure import PlaneLight
+from napari_sparse_deconv.refinement.instrument.columns import ColumnMeans
 
 _MOST_CELLS = (8, 128, 128)  # fine enough to find the busiest spot
 _LEAST_CELL = 4  # voxels along a side
@@ -41,6 +43,10 @@ class Survey:
         The counts at which the detector clipped, if it did.
     digest
         A hash of all the voxels.
+    picks
+        The indices along each axis that the sample holds.
+    planes, columns
+        The mean counts in each plane's cells, and in some bands of each column.
     """
 
     sample: Array
@@ -50,6 +56,9 @@ class Survey:
     saturated: int
     saturation: float | None
     digest: str
+    picks: list[Array]
+    planes: PlaneLight
+    columns: Array
 
     @property
     def is_void(self) -> bool:
@@ -116,6 +125,7 @@ def survey(
     sides = zip(shape, _MOST_CELLS, strict=True)
     cell = tuple(max(math.ceil(size / most), _LEAST_CELL) for size, most in sides)
     sums, counts = np.zeros((2, *np.ceil(np.divide(shape, cell)).astype(int)))
+    planes, columns = PlaneLight(shape), ColumnMeans(shape)
     top, at_top, saturation = -math.inf, 0, None
     hashes = [hashlib.sha256() for _ in range(shape[0])]  # by plane, so the blocks do not matter
     for box, block in blocks(image, volume, block_voxels):
@@ -127,6 +137,8 @@ def survey(
         ]
         inside = [p[t] - s.start for p, t, s in zip(picks, target, box, strict=True)]
         sample[tuple(target)] = block[np.ix_(*inside)]
+        for means in (planes, columns):
+            means.add(block, (box[0].start, box[1].start))
         finite = np.isfinite(block)
         _add_to_cells(counts, finite, box, cell)
         _add_to_cells(sums, block if finite.all() else np.where(finite, block, 0), box, cell)
@@ -138,7 +150,18 @@ def survey(
     light = np.divide(sums, counts, out=np.full_like(sums, np.nan), where=counts > 0)
     digest = hashlib.sha256(b"".join(hashed.digest() for hashed in hashes)).hexdigest()
     missing = math.prod(shape) - int(counts.sum())
-    return Survey(sample, light, cell, missing, at_top, saturation, f"{sample.dtype} {digest}")
+    return Survey(
+        sample,
+        light,
+        cell,
+        missing,
+        at_top,
+        saturation,
+        f"{sample.dtype} {digest}",
+        picks,
+        planes,
+        columns.means,
+    )
 
 
 def _lattice(shape: Shape, voxels: int) -> list[Array]:

@@ -1,13 +1,11 @@
-"""The PSF that a run uses, and the exposure that it found."""
-
-from collections.abc import Mapping, Sequence
+"""The PSF that a run uses."""
 
 import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from napari_sparse_deconv.image.image import Array, Spacing
-from napari_sparse_deconv.plots.style import BLUE, GREEN, ORANGE, PINK, new_figure
+from napari_sparse_deconv.plots.style import new_figure
 
 _GAMMA = 0.4  # brings out the cone, which is where a lens's flaws show
 
@@ -28,15 +26,4 @@ def psf_plot(kernel: Array, sides: Spacing, title: str) -> Figure:
         if down > 2 * across:  # more labels would run into each other
             axes.set_xticks([0])
     figure.suptitle(title, parse_math=False)
-    return figure
-
-
-def exposure_plot(exposures: Mapping[str, Sequence[float]]) -> Figure:
-    """Each plane's gain, for each named channel."""
-    figure = new_figure(height=1.4)
-    axes = figure.add_subplot(xlabel="Plane", ylabel="Exposure", title="Flicker and bleaching")
-    axes.set_prop_cycle(color=[BLUE, ORANGE, GREEN, PINK])
-    lines = [axes.plot(gains, marker=".")[0] for gains in exposures.values()]
-    if len(lines) > 1:
-        axes.legend(lines, list(exposures))
     return figure

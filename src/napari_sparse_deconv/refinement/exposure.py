@@ -17,6 +17,7 @@ from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.objectives.likelihoods import Likelihood
 from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.operators.resampling import binned
+from napari_sparse_deconv.refinement.instrument.flicker import evens_out
 
 _CELLS = 20  # across the field: enough to tell where its light comes from
 _ITERATIONS = 60  # the gains settle sooner than the specimen does
@@ -64,7 +65,7 @@ def keeps_its_light(model: ForwardModel) -> bool:
 
 
 def plane_gains(
-    photons: Array, block: Shape, model: ForwardModel, background: float
+    photons: Array, block: Shape, model: ForwardModel, background: float, *, is_checked: bool = True
 ) -> Generator[Status, None, Array | None]:
     """Each plane's exposure, from the mean `photons` in cells. None unless it is clearly uneven."""
     gains, misfit, variance = yield from _explain(photons, block, model, background, None)
@@ -80,6 +81,8 @@ def plane_gains(
     is_flickering = flicker > max(_LEAST_FLICKER, _ABOVE_NOISE * noise)
     if is_flickering and rest.std() > _MOSTLY_ROUGH * flicker:
         rest -= ndimage.gaussian_filter1d(rest, _SMOOTH_PLANES, mode="nearest")
+    if is_flickering and is_checked:
+        is_flickering = evens_out(photons - background, np.exp(rest))
     gains = np.exp(is_flickering * rest)
 
     def will_do(less: float, allowed: float) -> Generator[Status, None, bool]:

@@ -32,6 +32,10 @@ class Background(NamedTuple):
     mean: float
     is_guess: bool = False
 
+    def is_empty(self, noise_sigma: float) -> bool:
+        """Whether the darkest places show the level itself, to well within the noise."""
+        return self.darkest - self.level < noise_sigma / SIGNIFICANT
+
     def rescaled(self, zero: float, unit: float) -> "Background":
         level, lowest, darkest, mean = (zero + unit * value for value in self[:4])
         return Background(level, lowest, darkest, mean, self.is_guess)
@@ -62,11 +66,12 @@ def find_background(levels: Array, noise: NoiseLine, floor: float, is_masked: bo
         key=lambda pair: pair[0].mean + SIGNIFICANT * pair[0].error,
     )
     darkest = dark.mean
-    # In few photons a fall hides in the noise. It is ruled out if half the image is as dark.
     next_dark = ranked.level(*_NEXT_DARKEST)
-    most = max(next_dark.above(dark, 0), math.hypot(next_dark.error, dark.error))
-    half = max(each.level(0.25, 0.5).above(dark, -2) for each in scales)
-    fall = max(min(most, half), 0.0)
+    fall, unseen = next_dark.above(dark, 0), math.hypot(next_dark.error, dark.error)
+    half = max(0.0, *(each.level(0.25, 0.5).above(dark, -2) for each in scales))
+    if fall < 2 * unseen:  # it can hide in the noise only where the whole specimen is as faint
+        fall = unseen * min(1, unseen / (_HARMLESS * half)) if half else 0.0
+    fall = min(fall, half)
     if noise.is_clipped:
         darkest = _before_clipping(darkest, math.sqrt(noise.variance(0)))
         return Background(darkest, darkest, darkest, mean)

@@ -24,7 +24,7 @@ from napari_sparse_deconv.image.image import Array
 MEDIAN_SQUARE = 0.455  # of a standard normal variable
 SIGNIFICANT = 3.0  # standard errors
 LEAST_CLIPPED = 0.02  # of the voxels. Fewer shift the background by under a hundredth of its noise
-_MOST_PATCHES = 24_000  # they give a slope to about 1%
+_MOST_PATCHES = 16_000  # they give a slope to about 1%
 _BAND_EDGES = (0, 1 / 16, 3 / 16, 7 / 16, 3 / 4, 1)  # shares of the polynomials, poorest first
 _DISTRUST = 30.0  # a leak of this fraction of the noise halves a patch's precision
 _OUTLIER = 25.0  # times the expected power; beyond it lie hot pixels
@@ -233,11 +233,14 @@ def _patches(levels: Array, depth: int, side: int) -> _Patches | None:
     is_useful = spread > 1e-5 * np.abs(values[:, 0]) + 1e-9
     if np.count_nonzero(is_useful) < side**2:
         return None
-    values, chosen = values[is_useful].astype(np.float64), chosen[is_useful]
+    values, chosen = values[is_useful], chosen[is_useful]
+    firsts = values[:, 0].astype(np.float64)
+    values -= values[:, :1].copy()  # so that single precision holds the noise of a bright patch
     # Scanners shift and dim whole rows, and cameras whole columns, which the constants would hold.
     lateral = _polynomials(side)[1:]
     basis = np.kron(_polynomials(depth), np.kron(lateral, lateral))
-    powers = (basis @ values.T) ** 2
+    powers = basis.astype(np.float32) @ values.T
+    np.square(powers, out=powers)
     # On this scale, neither the noise nor a few hot pixels decide the order.
     some = powers[:, :: len(chosen) // 4096 + 1]
     order = np.log(some + _OUTLIER * np.median(some) + 1e-30).mean(axis=1).argsort()
@@ -246,7 +249,8 @@ def _patches(levels: Array, depth: int, side: int) -> _Patches | None:
     sizes = bands.sum(axis=1, keepdims=True)
     shares, guides = bands / sizes @ basis**2, guides[chosen].astype(np.float64)
     voxels = 1 / np.sum(shares**2, axis=1, keepdims=True)
-    return _Patches(bands / sizes @ powers, shares @ values.T, guides, sizes, voxels)
+    powers = ((bands / sizes).astype(np.float32) @ powers).astype(np.float64)
+    return _Patches(powers, shares.astype(np.float32) @ values.T + firsts, guides, sizes, voxels)
 
 
 def _spans(edges: Array) -> list[tuple[int, int]]:
@@ -259,7 +263,7 @@ def _around(cells: Array, inner: tuple[int, ...], counts: tuple[int, ...]) -> Ar
     def ring(values: Array) -> Array:
         outer = (inner[0], inner[1] + 4, inner[2] + 4)
         whole, own = (
-            math.prod(size) * ndimage.uniform_filter(values, size, np.float64, "constant")
+            math.prod(size) * ndimage.uniform_filter(values, size, np.float32, "constant")
             for size in (outer, inner)
         )
         padded = np.pad(whole - own, [(0, 1)] * 3, "edge")

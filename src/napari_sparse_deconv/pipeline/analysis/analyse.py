@@ -2,12 +2,14 @@
 
 from collections.abc import Generator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
 from napari_sparse_deconv.image.camera import Camera
+from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import CHANNEL_AXES, Image, Index
 from napari_sparse_deconv.operators.forward_model import ForwardModel
@@ -15,17 +17,20 @@ from napari_sparse_deconv.pipeline.analysis.alignment import aligned, check_fiel
 from napari_sparse_deconv.pipeline.analysis.cache import cached, digest
 from napari_sparse_deconv.pipeline.analysis.kind import judge_kind
 from napari_sparse_deconv.pipeline.analysis.relay import Relay
-from napari_sparse_deconv.pipeline.camera import channel_camera
 from napari_sparse_deconv.pipeline.channel import ChannelAnalysis, ChannelPlan
 from napari_sparse_deconv.pipeline.fitting import fit_psfs, is_open
+from napari_sparse_deconv.pipeline.instrument.camera import with_camera
 from napari_sparse_deconv.pipeline.job import Job
 from napari_sparse_deconv.pipeline.survey import Survey, survey
 from napari_sparse_deconv.pipeline.tiles.budget import block_voxels, fit_into_memory, sampled_within
 from napari_sparse_deconv.psf.optical.widefield import USUAL_THICKNESS_UM, Widefield
 from napari_sparse_deconv.psf.unit import unit_of
+from napari_sparse_deconv.refinement.instrument.planes import lone_plane
 
 _MOST_SURVEYED = 12  # volumes, evenly spread over a series
 _SAMPLE_VOXELS = 2**20  # more do not make the camera better known; a series takes a quarter of each
+_OF_CAMERA = (*Camera.model_fields, "column_offsets", "series_background")
+_FAR_APART = 1e4  # times a pixel: no prior then joins one plane to the next
 _NO_BLUR = ForwardModel(np.ones((1, 1, 1), np.float32))
 
 
@@ -70,7 +75,9 @@ def _analyse(
     for channel, entry in entries.items():
         found[channel] = yield from relay(channel, _camera_and_kind(image, channel, entry, spare))
     settings = {channel: each.settings for channel, each in found.items()}
-    if unfitted := [each for each in found.values() if is_open(each.settings, image)]:
+    if unfitted := [
+        each for each in found.values() if is_open(each.settings, image) and not each.is_padded
+    ]:
         key = "fit", *((each.channel, digest(each.settings, each.digest)) for each in unfitted)
         fits = yield from cached(key, fit_psfs(image, unfitted, relay))
         for each, (psf, origin) in zip(unfitted, fits, strict=True):
@@ -94,12 +101,23 @@ def _camera_and_kind(
     described = image.volume_shape, image.spacing, image.processing
     seen = repr([described, image.optics.of_channel(channel), [s.digest for s in (best, *others)]])
 
-    def measure(asked: ChannelRecipe, model: ForwardModel) -> Generator[Status, None, Camera]:
+    if asked.skip_failed_planes and (plane := lone_plane(best.planes.means)) is not None:
+        own = yield from _as_one_plane(image, plane, channel, asked, spare)
+        return ChannelAnalysis(channel, *own, (index, best), seen, is_padded=True)
+
+    def measure(
+        asked: ChannelRecipe, model: ForwardModel
+    ) -> Generator[Status, None, dict[str, Any]]:
         yield Status("Measuring the noise")
-        return channel_camera(image, index, best, others, asked, model)
+        filled = with_camera(image, index, best, others, asked, model)
+        return {name: getattr(filled, name) for name in _OF_CAMERA}
+
+    def filled(camera: dict[str, Any]) -> ChannelRecipe:
+        values = {name: camera[name] for name in Camera.model_fields}
+        return asked.filled(**values).replace(**camera)
 
     camera = yield from cached(("camera", digest(asked, seen)), measure(asked, model))
-    found = ChannelAnalysis(channel, asked.filled(**dict(camera)), model, (index, best), seen)
+    found = ChannelAnalysis(channel, filled(camera), model, (index, best), seen)
     if isinstance(asked.psf, Widefield) and asked.psf.assumed:
         judging = judge_kind(image, found, asked.psf)
         psf, origin = yield from cached(("kind", digest(asked, seen)), judging)
@@ -107,8 +125,24 @@ def _camera_and_kind(
         if not isinstance(psf, Widefield):  # another cut-off leaves other frequencies to noise
             model = sampled_within(psf, image, spare)
             camera = yield from cached(("camera", digest(asked, seen)), measure(asked, model))
-        found = replace(found, settings=asked.filled(**dict(camera)), model=replace(model, psf=psf))
+        found = replace(found, settings=filled(camera), model=replace(model, psf=psf))
     return found
+
+
+def _as_one_plane(
+    image: Image, plane: int, channel: int, asked: ChannelRecipe, spare: int
+) -> Generator[Status, None, tuple[ChannelRecipe, ForwardModel]]:
+    """For a channel that was padded to a stack: each plane is restored as if it were alone."""
+    warn(
+        "This channel holds a single plane, padded to a stack with copies or blank planes. It is "
+        "restored as one plane.",
+        "one-plane",
+    )
+    only = tuple(plane if axis == "Z" else slice(None) for axis in image.axes)
+    alone = replace(image, data=image.data[only], axes=image.axes.replace("Z", ""))
+    (plan,) = yield from _analyse(alone, {channel: asked}, spare, Relay(1))
+    sides = plan.model.sides[1:]
+    return plan.settings, replace(plan.model, sides=(_FAR_APART * max(sides), *sides))
 
 
 def _surveys(
@@ -145,7 +179,7 @@ def _plan(
         settings = settings.replace(psf=psf)
     model = found.model if psf is found.settings.psf else sampled_within(psf, image, spare)
     model, budget = fit_into_memory(image, settings, model, spare)
-    if psf is not None:
+    if psf is not None and not found.is_padded:
         check_field(image, settings)
         field = settings.unit_field_um
         if field is None or (field[0] == 0) != is_plane:  # a plane has no depth

@@ -19,7 +19,7 @@ Outcome = TypeVar("Outcome")
 
 _MOST_KEPT = 512
 # The settings on which neither the camera nor the PSF's fit depends.
-_LATER = {"method", "iterations", "refine_psf", "remove_haze", "even_exposure", "exposures"}
+_LATER = {"method", "iterations", "refine_psf", "remove_haze", "exposures"}
 _LATER |= {"align_channels", "remove_drift", "drift_channel", "unit_field_um"}
 _kept: dict[Hashable, tuple[Any, list[Doubt]]] = {}
 _lock = threading.Lock()

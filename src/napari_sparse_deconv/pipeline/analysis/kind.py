@@ -17,6 +17,7 @@ from napari_sparse_deconv.psf.optical.widefield import Widefield
 from napari_sparse_deconv.refinement.exposure import PlaneLight, keeps_its_light, widefield_misfit
 
 _SECTIONED = 0.35  # of the contrast: widefield stacks leave less unexplained, confocal ones more
+_TELLING_PLANES = 24  # in fewer, a confocal stack leaves less unexplained
 _BINNING = 3  # the kind shows in broad light, so it is judged on a field this much wider
 
 
@@ -32,6 +33,8 @@ def judge_kind(
         light.add(problem.photons, (0, 0))
         cells, near = light.means.astype(np.float32), found.model.within(problem.shape)
         misfit = yield from widefield_misfit(cells, light.block, near, problem.background)
+    if _SECTIONED * image.volume_shape[0] / _TELLING_PLANES < misfit <= _SECTIONED:
+        misfit = np.nan  # a thin confocal stack leaves no more than that
     chosen: OpticalModel = psf.replace(assumed=False)
     if misfit > _SECTIONED:
         known = optical_settings(image.optics, found.channel) | dict(psf)

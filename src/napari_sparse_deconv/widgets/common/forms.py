@@ -17,7 +17,15 @@ from magicgui.widgets import (
     Widget,
 )
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QFileDialog, QPushButton, QSizePolicy, QWidget
+from qtpy.QtWidgets import (
+    QComboBox,
+    QFileDialog,
+    QLineEdit,
+    QPushButton,
+    QSizePolicy,
+    QStyle,
+    QWidget,
+)
 
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.settings import Setting, Settings, settings_of
@@ -218,7 +226,7 @@ class SettingsForm(Container):
             value = typed[name]
             if setting.kind in (int, float):
                 value = parse_number(value, setting.title, name)
-            if value is not None:
+            if value not in (None, ""):
                 values[name] = value
         return values
 
@@ -229,8 +237,8 @@ class SettingsForm(Container):
     def fill(self, values: Mapping[str, Any]) -> None:
         """Show these values. None blanks a number; names that the form lacks are passed over."""
         for name in values.keys() & self.fields.keys():
-            is_number = self._settings[name].kind in (int, float)
-            self.fields[name].editor.value = text_of(values[name]) if is_number else values[name]
+            is_typed = isinstance(editor := self.fields[name].editor, LineEdit)
+            editor.value = text_of(values[name]) if is_typed else values[name]
 
     def reset(self, names: Iterable[str] | None = None) -> None:
         """Show the defaults of these settings, or of all."""
@@ -283,7 +291,22 @@ def _editor(setting: Setting, titles: Mapping[str, str]) -> Widget:
         return CheckBox(value=setting.default, name=setting.name)
     editor = LineEdit(value=text_of(setting.default), name=setting.name)
     editor.native.setPlaceholderText("needed" if setting.required else editor.value or "automatic")
+    if setting.kind is str:
+        _offer_files(editor, setting.title)
     return editor
+
+
+def _offer_files(editor: LineEdit, title: str) -> None:
+    """The only free text in settings is a file's name."""
+    line, weak = editor.native, weakref.ref(editor)
+
+    def choose() -> None:
+        if (alive := weak()) and (path := ask_to_open(alive, title)):
+            alive.value = str(path)
+
+    icon = line.style().standardIcon(QStyle.StandardPixmap.SP_DirOpenIcon)
+    line.addAction(icon, QLineEdit.ActionPosition.TrailingPosition).triggered.connect(choose)
+    line.setPlaceholderText("none")
 
 
 def ask_to_open(parent: Widget, title: str, *, folder: bool = False) -> Path | None:

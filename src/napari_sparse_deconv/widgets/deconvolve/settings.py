@@ -4,7 +4,7 @@ from typing import Any
 
 from magicgui.widgets import Container
 
-from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
+from napari_sparse_deconv.estimators.recipe import REPORTS, ChannelRecipe, Recipe
 from napari_sparse_deconv.widgets.common.forms import Fold, SettingsForm, column
 from napari_sparse_deconv.widgets.inputs.image import ImageInput
 from napari_sparse_deconv.widgets.inputs.method import MethodInput
@@ -38,8 +38,7 @@ class RunSettings(Container):
 
     def use(self, entries: tuple[ChannelRecipe, ...]) -> None:
         first = next((entry for entry in entries if entry.restore), entries[0])
-        bare: dict[str, Any] = {"psf": None, "origins": {}, "exposures": (), "restore": True}
-        bare |= {"shift": None, "drift_um": (), "resolution_um": {}}
+        bare: dict[str, Any] = {"psf": None, "origins": {}, "restore": True} | REPORTS
         entries = tuple((entry if entry.restore else first).replace(**bare) for entry in entries)
         self._method.use(first.method)
         self.overrides.fill(dict(first))

@@ -21,7 +21,7 @@ from napari_sparse_deconv.image.image import (
     spacing_conflict,
 )
 from napari_sparse_deconv.io.read import read_image, scene_names, stem_of
-from napari_sparse_deconv.pipeline.camera import warn_if_processed
+from napari_sparse_deconv.pipeline.instrument.camera import warn_if_processed
 from napari_sparse_deconv.widgets.common.channels import (
     can_be_mended,
     channel_layers,

@@ -8,7 +8,7 @@ from magicgui.widgets import Container
 from napari_sparse_deconv.estimators.stopping import Record
 from napari_sparse_deconv.export.text import summarise
 from napari_sparse_deconv.plots.convergence import ConvergencePlot
-from napari_sparse_deconv.plots.psf import exposure_plot
+from napari_sparse_deconv.plots.instrument import instrument_plot
 from napari_sparse_deconv.widgets.common.canvas import Plot
 from napari_sparse_deconv.widgets.common.forms import Sentence
 from napari_sparse_deconv.widgets.result.drift import DriftPanel
@@ -31,8 +31,8 @@ class ResultDetails(Container):
             return
         self.report.say(summarise(finished.recipe, finished.target.whole.channel_names))
         pairs = zip(finished.names, finished.recipe.channels, strict=True)
-        if exposures := {name: entry.exposures for name, entry in pairs if entry.exposures}:
-            self.exposure.draw(exposure_plot(exposures))
+        if figure := instrument_plot(dict(pairs)):
+            self.exposure.draw(figure)
         self.drift.show_track(finished.run.job.image, finished.recipe)
         self.show_history(finished.history)
 

@@ -1,0 +1,1 @@
+"""What the instrument did to a channel and to each of its volumes."""

@@ -1,0 +1,1 @@
+"""What the camera, the scanner, the stage and the light source did, as an image shows it."""
