@@ -53,7 +53,7 @@ def moments(volume, place, reach=(5, 7, 7)):
     """A spot's centre, standard deviations and light above its surroundings."""
     box = tuple(slice(round(at) - n, round(at) + n + 1) for at, n in zip(place, reach, strict=True))
     near, grid = np.asarray(volume[box], float), np.mgrid[box].reshape(3, -1)
-    near = (near - np.median(near[:, [0, -1]], axis=(1, 2), keepdims=True)).ravel()
+    near = (near - np.mean(near[:, [0, -1]], axis=(1, 2), keepdims=True)).ravel()
     core = (near - 0.1 * near.max()).clip(0)
     centre = np.average(grid, 1, core)
     return centre, np.sqrt(np.average((grid.T - centre) ** 2, 0, core)), near.sum()

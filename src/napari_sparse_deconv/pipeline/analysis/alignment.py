@@ -21,7 +21,12 @@ from napari_sparse_deconv.pipeline.channel import ChannelPlan
 from napari_sparse_deconv.pipeline.tiles.grid import Box
 from napari_sparse_deconv.pipeline.tiles.parts import read_box
 from napari_sparse_deconv.psf.shift import Shift, is_shifted, shift_in_words
-from napari_sparse_deconv.refinement.registration import detail_of, refined, register
+from napari_sparse_deconv.refinement.registration import (
+    best_smoothing,
+    detail_of,
+    refined,
+    register,
+)
 
 _CROP = (48, 256, 256)  # voxels that are compared at a time
 _MOST_CROPS = 3  # along y and along x
@@ -119,7 +124,8 @@ def _specimen_shift(
     crops, rows = _crops(image, first), []
     for number, crop in enumerate(crops):
         yield Status("Aligning the channels", number / len(crops))
-        fixed, moving = map(detail_of, (read_box(image, at, crop) for at in indices), kernels)
+        volumes = [read_box(image, at, crop) for at in indices]
+        fixed, moving = map(detail_of, volumes, [best_smoothing(volumes, kernels)] * 2, kernels)
         if (whole := register(fixed, moving)) is None:
             continue
         origin, blocks = [span.start for span in crop[1:]], _blocks(fixed.shape, len(crops))

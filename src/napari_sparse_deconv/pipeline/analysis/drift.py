@@ -10,10 +10,11 @@ from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.image import Array, Image, Index, Spacing
 from napari_sparse_deconv.pipeline.survey import survey
 from napari_sparse_deconv.pipeline.tiles.parts import read_box
-from napari_sparse_deconv.refinement.registration import detail_of, register
+from napari_sparse_deconv.refinement.registration import best_smoothing, detail_of, register
 
 _VOXELS, _MOST_PLANES = 2**21, 32  # of the box that is followed
 _BLOCK_VOXELS = 2**20
+_UNSURE, _LOST = 0.2, 1.5  # standard errors in voxels
 _STILL_ALIKE = 0.8  # of the correlation that a key frame had with its first follower
 
 Track = tuple[tuple[float, float, float], ...]
@@ -32,11 +33,16 @@ def drift_track(image: Image, channel: int, sides: Spacing) -> Generator[Status,
     series: dict[str, list[int]] = {}
     for number, index in enumerate(indices):
         series.setdefault(repr(index[:at] + index[at + 1 :]), []).append(number)
-    track, lost = np.zeros((len(indices), 3)), []
+    track, errors = np.zeros((len(indices), 3)), np.zeros(len(indices))
     for numbers in series.values():
-        track[numbers], missed = yield from _followed(image, [indices[n] for n in numbers])
-        lost += missed
-    if lost:
+        track[numbers], errors[numbers] = yield from _followed(image, [indices[n] for n in numbers])
+    if (worst := errors[np.isfinite(errors)].max()) > _UNSURE:
+        warn(
+            f"Channel {channel} is too dim or smooth to show the drift well: it may be off by "
+            f"{2 * worst:.1f} voxels or more. Try another channel.",
+            "drift-unsure",
+        )
+    if lost := np.flatnonzero(np.isinf(errors)).tolist():
         warn(
             f"The drift could not be measured at {len(lost)} of {len(indices)} time points (the "
             f"first is {lost[0]}), since they share too little with those before. They are moved "
@@ -57,8 +63,11 @@ def drift_table(image: Image, track: Track) -> tuple[list[str], list[tuple[float
 
 def _followed(
     image: Image, indices: Sequence[Index]
-) -> Generator[Status, None, tuple[Array, list[int]]]:
-    """Against a key frame, so that errors do not add up. It is renewed as the specimen changes."""
+) -> Generator[Status, None, tuple[Array, Array]]:
+    """The track and its errors, which are infinite where it was lost.
+
+    It is measured against a key frame, so that errors do not add up until the specimen changes.
+    """
     shape = image.volume_shape
     depth = min(shape[0], _MOST_PLANES)
     sides = np.minimum(shape, [depth, *[int((_VOXELS / depth) ** 0.5)] * 2])
@@ -68,24 +77,29 @@ def _followed(
         if not found.is_void:
             box, _ = brightest_box(found.light, found.cell, tuple(sides), shape)
             origin += [span.start for span in box]
-    track, lost, best = np.zeros((len(indices), 3)), [], 0.0
+    box, middle = tuple(map(slice, origin, origin + sides)), len(indices) // 2
+    smoothing = best_smoothing(
+        [read_box(image, at, box) for at in indices[middle - 1 : middle + 1]]
+    )
+    track, errors, best = np.zeros((len(indices), 3)), np.zeros(len(indices)), 0.0
     earlier: list[tuple[Array, Array]] = []  # the key frame and the last, each with its place
     for time, index in enumerate(indices):
         yield Status("Measuring the drift", time / len(indices))
         track[time] = track[max(time - 1, 0)]
         corner = np.clip(origin + np.rint(track[time]), 0, shape - sides).astype(int)
-        detail = detail_of(read_box(image, index, tuple(map(slice, corner, corner + sides))))
+        detail = detail_of(
+            read_box(image, index, tuple(map(slice, corner, corner + sides))), smoothing
+        )
         if time:
             key, previous = earlier[0], earlier[-1]
             match = register(key[0], detail)
             has_changed = not match or match.correlation < _STILL_ALIKE * best
             if has_changed and key is not previous and (nearer := register(previous[0], detail)):
                 key, match, best = previous, nearer, 0.0
-            if match:
+            errors[time] = match.error if match and match.error < _LOST else np.inf
+            if match and match.error < _LOST:
                 track[time] = key[1] + corner + match.shift
                 best = best or match.correlation
-            else:
-                lost.append(time)
             earlier = [key]
         earlier.append((detail, track[time] - corner))
-    return track, lost
+    return track, errors
