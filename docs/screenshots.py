@@ -14,7 +14,7 @@ os.environ["NAPARI_CONFIG"] = ""  # neither read nor change the user's settings
 import napari
 import numpy as np
 from PIL import Image
-from qtpy.QtTest import QTest
+from qtpy.QtCore import QEventLoop, QTimer
 from scipy import ndimage
 
 import napari_sparse_deconv as nsd
@@ -33,18 +33,24 @@ from napari_sparse_deconv.widgets.uncertainty.dock import UncertaintyDock
 FOLDER = Path(__file__).resolve().parent / "images"
 
 
+def pause(milliseconds):
+    loop = QEventLoop()
+    QTimer.singleShot(milliseconds, loop.quit)
+    loop.exec()
+
+
 def opened(viewer, kind, sample=None):
     if sample:
         viewer.open_sample(PLUGIN, sample)
     dock = kind.of(viewer)
-    QTest.qWait(300)
+    pause(300)
     return dock
 
 
 def wait_for(dock):
-    QTest.qWait(400)
+    pause(400)
     while any(runner.is_running for runner in dock.runners):
-        QTest.qWait(50)
+        pause(50)
     assert not dock.fault.value, dock.fault.value
 
 
@@ -59,12 +65,23 @@ def deconvolve(viewer):
     dock.result.compare.mode.value = WIPE
 
 
+def profile(viewer):
+    viewer.window.resize(1280, 900)
+    dock = run(opened(viewer, DeconvolveDock, "spots"))
+    restored = dock.result.finished.layer.data
+    inner = restored[:, 12:-12, 12:-12]
+    z, y, x = np.add(np.unravel_index(inner.argmax(), inner.shape), (0, 12, 12))
+    viewer.dims.set_current_step(0, z)
+    dock.result.profile.draw_button.native.click()
+    viewer.layers[-1].add_lines([[(z, y, x - 10), (z, y, x + 10)]])
+
+
 def preview(viewer):
     viewer.theme = "light"
     dock = opened(viewer, DeconvolveDock, "cell")
     dock.folds["Preview region and sweep"].unfold()
     dock.preview.region.choice.value, dock.preview.switch.value = BOX, True
-    QTest.qWait(100)
+    pause(100)
     dock.preview.region.box.data = [[(25, 15), (25, 105), (115, 105), (115, 15)]]
     wait_for(dock)
 
@@ -167,10 +184,10 @@ def shoot(scene):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         microscopes.own_folder = lambda: Path("microscopes")
         scene(viewer)
-    QTest.qWait(300)
+    pause(300)
     if scene not in (calibrate, chromatic_shift):  # that dock turns to the fit by itself
         viewer.fit_to_view()
-    QTest.qWait(900)
+    pause(900)
     picture = Image.fromarray(viewer.window.screenshot(flash=False)).convert("RGB")
     path = FOLDER / f"{scene.__name__.replace('_', '-')}.png"
     picture.quantize(256, dither=Image.Dither.NONE).save(path, optimize=True)
@@ -179,7 +196,7 @@ def shoot(scene):
 
 
 if __name__ == "__main__":
-    scenes = deconvolve, preview, sparse, calibrate, find_sources, uncertainty, batch
+    scenes = deconvolve, profile, preview, sparse, calibrate, find_sources, uncertainty, batch
     for scene in (*scenes, chromatic_shift, batch_together, colocalisation):
         if scene.__name__ in sys.argv[1:] or not sys.argv[1:]:
             shoot(scene)

@@ -35,6 +35,14 @@ def test_spots_are_certain_and_an_even_glow_is_not(posterior, monkeypatch):
     np.testing.assert_array_equal(to_end(structures.certain_structures(posterior, 0.95)), certain)
 
 
+def test_spots_that_were_moved_into_line_are_still_certain(posterior):
+    (entry,) = posterior.recipe.channels
+    recipe = posterior.recipe.replace(channels=[entry.replace(drift_um=[(0, 0.5, -0.6)])])
+    moved = replace(posterior, mean=np.roll(posterior.mean, (-5, 6), (0, 1)), recipe=recipe)
+    certain = to_end(structures.certain_structures(moved, 0.95))
+    assert certain[7, 42] and certain[31, 18] and ndimage.label(certain)[1] <= 3
+
+
 def test_a_ratio_holds_the_true_one(posterior):
     labels = np.zeros((48, 96), int)
     for name, (y, x) in enumerate(SPOTS, 1):

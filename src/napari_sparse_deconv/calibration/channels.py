@@ -103,8 +103,7 @@ def with_shifts(fits: Sequence[ChannelFit]) -> tuple[ChannelFit, ...]:
         elif len(shift.places) < _FEWEST_FOR_FIELD:
             warn(
                 f"{name}The chromatic shift rests on {counted(len(shift.places), 'bead')}, and "
-                "may not hold "
-                "far from them. Use ten or more, all over the field.",
+                "may not hold far from them. Use ten or more, all over the field.",
                 "few-shift-beads",
             )
     return tuple(shifted)

@@ -15,7 +15,6 @@ from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array, Image, Index
 from napari_sparse_deconv.live.first_look import CONTEXT, Draft, locally
 from napari_sparse_deconv.live.regions import box_of, keeping_axes, with_context
-from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
 from napari_sparse_deconv.pipeline.analysis.analyse import analyse_channel
 from napari_sparse_deconv.pipeline.channel import ChannelPlan
@@ -28,7 +27,7 @@ from napari_sparse_deconv.pipeline.tiles.budget import block_voxels
 from napari_sparse_deconv.pipeline.tiles.memory import spare_bytes
 from napari_sparse_deconv.pipeline.tiles.parts import channel_at
 from napari_sparse_deconv.pipeline.volume import VolumePlan, plan_volume
-from napari_sparse_deconv.psf.kernel import psf_for_channel
+from napari_sparse_deconv.psf.kernel import kernel_for
 from napari_sparse_deconv.psf.model import PsfModel
 
 _CONTEXT = {"Z": 8, "Y": 16, "X": 16}  # voxels solved on each side of a region, but not shown
@@ -115,8 +114,8 @@ class Preview:
         settings = entry.replace(method=method, **dict(plan.camera))
         if entry.psf != old.key[1]:  # sampled for these voxels alone, which is far quicker
             part = Image(start, "ZYX", self.image.spacing)
-            model = ForwardModel.of(psf_for_channel(entry.psf, part), part)
-            plan = replace(plan, model=replace(model, unit=plan.model.unit))
+            kernel = kernel_for(entry.psf, part)
+            plan = replace(plan, model=replace(plan.model, kernel=kernel, kernels=(), planes=()))
         problem = locally(
             self._pose(plan, wider), start / np.float32(plan.camera.gain * plan.model.unit)
         )

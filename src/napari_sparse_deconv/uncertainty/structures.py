@@ -14,7 +14,8 @@ from scipy import ndimage, special
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
 from napari_sparse_deconv.image.image import Array, Image, Index
-from napari_sparse_deconv.pipeline.tiles.parts import channel_at
+from napari_sparse_deconv.pipeline.analysis.alignment import warp_of
+from napari_sparse_deconv.pipeline.tiles.parts import channel_at, read_box
 from napari_sparse_deconv.posterior.diagnostics import tail
 from napari_sparse_deconv.posterior.store import release, zeros_on_disk
 from napari_sparse_deconv.uncertainty.posterior import Posterior
@@ -93,7 +94,7 @@ class _SpotTest:
         image, camera = posterior._source, self.entry.camera
         halo = len(_bell(_SURROUNDINGS * self.sigmas[1])) + 1
         wide = _rows_of(image, index, first := max(start - halo, 0), stop + halo)
-        photons = camera.photons(image.volume(wide))
+        photons = self._photons(image, index, first, stop + halo)
         mean = replace(image, data=posterior.mean).volume(wide) / np.float32(camera.gain)
         # With a third of the counts' own variance, few photons score about as a likelihood ratio.
         smooth = ndimage.gaussian_filter(
@@ -108,6 +109,19 @@ class _SpotTest:
         scores = np.nan_to_num(np.minimum(seen, self._contrast(own)) / noise) * self._outline(mean)
         in_y, in_x = map(_inside, image.volume_shape[1:], self.sigmas[1:])
         return scores[:, start - first : stop - first] * np.outer(in_y[start:stop], in_x)
+
+    def _photons(self, image: Image, index: Index, start: int, stop: int) -> Array:
+        """Of some rows, moved as the restoration was."""
+        (depth, height, width), camera = image.volume_shape, self.entry.camera
+        box = slice(0, depth), slice(start, min(stop, height)), slice(0, width)
+        if (warp := warp_of(image, self.entry, index)) is None:
+            return camera.photons(read_box(image, index, box))
+        dark = np.float32(camera.background_photons)
+        light = warp.read(lambda part: camera.photons(read_box(image, index, part)) - dark, box)
+        seen = warp.read(lambda part: np.ones([at.stop - at.start for at in part]), box)
+        # A rim that came in from the side is filled from its edge, or the step would stand out.
+        y, x = ndimage.distance_transform_edt(seen.max(axis=0) < 0.99, return_indices=True)[1]
+        return light[:, y, x] + dark
 
     def _contrast(self, volume: Array) -> Array:
         centre, around = self._filters()

@@ -18,9 +18,7 @@ class RunSettings(Container):
         self._source, self._method = source, method
         self.overrides = SettingsForm(ChannelRecipe)
         self.corrections = column()  # for options that the recipe's own form cannot show
-        self.fold = Fold(
-            "Method, camera and corrections", method.details, self.overrides, self.corrections
-        )
+        self.fold = Fold("Method and camera", method.details, self.overrides, self.corrections)
         super().__init__(widgets=[self.fold], labels=False)
         self.margins = (0, 0, 0, 0)
         self._own = OwnValues(source, self.overrides, "overrides", self._explain)

@@ -25,8 +25,10 @@ from napari_sparse_deconv.pipeline.instrument.camera import warn_if_processed
 from napari_sparse_deconv.widgets.common.channels import (
     can_be_mended,
     channel_layers,
+    hide_all_but,
     joined,
     mended,
+    show_image,
     source_of,
 )
 from napari_sparse_deconv.widgets.common.doubt_list import DoubtList
@@ -42,12 +44,10 @@ from napari_sparse_deconv.widgets.common.forms import (
     row,
 )
 from napari_sparse_deconv.widgets.common.layers import (
-    is_aid,
     layer_data,
     leave_room_in_contrast,
     look_at,
     noted,
-    recipe_of,
 )
 from napari_sparse_deconv.widgets.inputs.layer_choice import LayerChoice, follow_layer_list
 from napari_sparse_deconv.widgets.inputs.shared import SharedInput
@@ -221,7 +221,7 @@ class ImageInput(SharedInput):
         name, has_scenes = stem_of(path), len(names) > 1
         name = f"{name} {names[scene]}" if has_scenes else name
         layers = layer_data(image, name, path.absolute(), scene if has_scenes else None)
-        self._hide_all_but([])
+        hide_all_but(self._viewer, [])
         added = [self._viewer.add_image(data, **settings) for data, settings, _ in layers]
         for layer in added:
             leave_room_in_contrast(layer)
@@ -258,23 +258,8 @@ class ImageInput(SharedInput):
         if self.notes.get("image", {}).keys() & self.sides.keys() or "rescaled" in self.notes:
             self.mend()
 
-    def _hide_all_but(self, kept: Sequence[ImageLayer]) -> None:
-        """Or another file would show through, or be added on."""
-        for layer in self._viewer.layers:
-            is_kept = layer in kept or source_of(layer) in kept or noted(layer, "follows")
-            if (isinstance(layer, ImageLayer) or is_aid(layer) or source_of(layer)) and not is_kept:
-                layer.visible = False
-
     def _show_chosen(self) -> None:
-        """An image that is picked from the list comes into view, with its latest result."""
-        layers, everything = self.layers, list(self._viewer.layers)
-        if any(each.visible for each in everything if each in layers or source_of(each) in layers):
-            return
-        self._hide_all_but(layers)
-        for layer in layers:
-            results = [each for each in everything if source_of(each) is layer and recipe_of(each)]
-            [layer, *(each for each in results if not is_aid(each))][-1].visible = True
-        look_at(self._viewer, layers)
+        show_image(self._viewer, self.layers)
 
     def _follow_selection(self) -> None:
         """A result stands for the image that it was made from."""
@@ -386,6 +371,7 @@ class ImageInput(SharedInput):
         typed, stated = self.notes.get("image", {}), self._stated()
         for axis, editor in self.sides.items():
             editor.native.setStyleSheet("font-weight: bold" if axis in typed else "")
+        self.sides["Z"].native.setEnabled(self.found is None or "Z" in self.axes.value.upper())
         words = f"Axes: {typed['axes']}. " if typed.get("axes") else ""
         with suppress(InputError):  # half typed
             words += spacing_conflict(self.found.spacing if self.found else {}, self.typed_spacing)
