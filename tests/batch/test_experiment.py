@@ -48,6 +48,28 @@ def test_a_microscope_gives_each_channel_the_psf_of_its_colour(tmp_path):
         make_job(air, microscope="Confocal 3")
 
 
+def test_a_microscope_holds_its_dark_frames_and_flat_fields(tmp_path):
+    rng, ramp = np.random.default_rng(0), np.linspace(0.6, 1.4, 32)
+    offsets, flats = (
+        rng.normal(0, 8, (32, 32)),
+        np.array([np.tile(ramp, (32, 1)), np.ones((32, 32))]),
+    )
+    dark = 100 + offsets + rng.normal(0, 2, (20, 32, 32))
+    path = nsd.save_microscope("C", OPTICS, PSFS, dark=dark, flat=nsd.Image(flats[::-1], "CYX"))
+    spots = light([(4, 16, 8), (4, 16, 24)], shape=(8, 32, 32))
+    image = nsd.Image(counts(spots * flats[0]) + offsets, "ZYX", SPACING, OPTICS.of_channel(1))
+    options = {"method": "richardson-lucy", "iterations": 20}
+    saved = nsd.deconvolve(image, microscope="C", **options)
+    given = nsd.deconvolve(image, PSFS[1], dark=dark, flat=flats[0], **options).image
+    np.testing.assert_allclose(saved.image, given, atol=1e-3 * given.max())
+    np.testing.assert_array_equal(nsd.deconvolve(image, recipe=saved.recipe).image, saved.image)
+    first, second = nsd.localize(image, microscope=path).intensities
+    assert first == pytest.approx(second, rel=0.05)
+    with capture_warnings() as doubts:
+        job = make_job(nsd.Image(image.data[:, :30], "ZYX", SPACING, image.optics), microscope="C")
+    assert not job.recipe.channels[0].dark and "no-saved-dark" in [doubt.kind for doubt in doubts]
+
+
 def test_images_share_their_settings_within_each_group():
     images = [
         field(0),

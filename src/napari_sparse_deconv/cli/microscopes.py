@@ -16,6 +16,7 @@ from napari_sparse_deconv.export.microscope import saved_in_words
 from napari_sparse_deconv.image.image import checked_spacing
 from napari_sparse_deconv.image.optics import KINDS
 from napari_sparse_deconv.image.typed import parse_value, parse_wavelengths
+from napari_sparse_deconv.io.frames import stored_frames
 from napari_sparse_deconv.io.json_file import is_json
 from napari_sparse_deconv.io.microscopes import (
     own_folder,
@@ -43,6 +44,8 @@ def save_microscope(
         typer.Option(help="An image whose optics to take, or a microscope's file to start from."),
     ] = None,
     psf: Annotated[Path | None, typer.Option(help="A PSF file, as from calibrate.")] = None,
+    dark: Annotated[Path | None, typer.Option(help="Frames taken without light.")] = None,
+    flat: Annotated[Path | None, typer.Option(help="A picture of an even slide.")] = None,
     na: Annotated[str | None, typer.Option(help="The numerical aperture.")] = None,
     immersion: Annotated[str | None, typer.Option(help="Its index, or air, water or oil.")] = None,
     wavelength: Annotated[
@@ -57,7 +60,7 @@ def save_microscope(
     ] = None,
     overwrite: OverwriteOption = False,
 ) -> None:
-    """Save a microscope's optics, PSFs and chromatic shifts under a name."""
+    """Save optics, PSFs, chromatic shifts, a dark frame and a flat field under a name."""
     microscope = PsfFile(name=name.strip() or " ")
     if like is not None and is_json(like):
         microscope = read_microscope(like)
@@ -76,7 +79,9 @@ def save_microscope(
         optics=microscope.optics.replace(**{key: value for key, value in typed.items() if value}),
         spacing=microscope.spacing | checked_spacing(parse_spacing(spacing) or {}),
         channels=checked_models(read_psf(psf)) if psf else microscope.channels,
+        dark=stored_frames(dark, "dark") or microscope.dark,
+        flat=stored_frames(flat, "flat") or microscope.flat,
     )
-    protect_inputs([output] if output else [], [like, psf])
+    protect_inputs([output] if output else [], [like, psf, dark, flat])
     path = write_microscope(microscope, output, overwrite)
     console.print(f"{saved_in_words(microscope)}\nWrote {path}")

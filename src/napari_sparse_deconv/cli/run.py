@@ -170,7 +170,7 @@ def run(
             recipe=chosen,
             memory=budget,
             scheduler=scheduler,
-            microscope=saved_microscope,
+            microscope=microscope,
         )
 
     inputs = tuple(path for path in (psf, recipe) if path)

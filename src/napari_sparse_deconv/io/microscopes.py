@@ -9,12 +9,15 @@ from dataclasses import replace
 from functools import lru_cache
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
+from napari_sparse_deconv.image.detector.pixels import Frames
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.errors import InputError, check_kind
 from napari_sparse_deconv.image.image import Image, SpacingLike, checked_spacing
 from napari_sparse_deconv.image.optics import KINDS, Optics
 from napari_sparse_deconv.io.atomic import as_path
+from napari_sparse_deconv.io.frames import TITLES, stored_frames
 from napari_sparse_deconv.io.json_file import read_json, settings_from, write_json
 from napari_sparse_deconv.io.metadata.stated import joined_optics
 from napari_sparse_deconv.io.psf_file import PsfFile, checked_models
@@ -33,6 +36,8 @@ def save_microscope(
     psf: PsfModel | Sequence[PsfModel] | None = None,
     *,
     spacing: SpacingLike | None = None,
+    dark: Any = None,
+    flat: Any = None,
     path: str | PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> Path:
@@ -49,6 +54,8 @@ def save_microscope(
         From `calibrate`, with the chromatic shifts. Left out, each PSF is fitted to its specimen.
     spacing
         The voxel size. The pixel's serves for files that state none.
+    dark, flat
+        As for `deconvolve`. They serve for images with as many pixels.
     path
         Where to write the file. Left out, it joins this user's saved microscopes.
 
@@ -69,6 +76,8 @@ def save_microscope(
         optics=optics or Optics(),
         spacing={} if spacing is None else checked_spacing(spacing),
         channels=() if psf is None else checked_models(psf),
+        dark=stored_frames(dark, "dark"),
+        flat=stored_frames(flat, "flat"),
     )
     return write_microscope(microscope, path, overwrite)
 
@@ -78,11 +87,15 @@ def write_microscope(
 ) -> Path:
     if not microscope.name:
         raise InputError("A microscope needs a name.", "microscope")
-    if not microscope.channels and microscope.optics == Optics():
+    parts = microscope.channels, microscope.dark, microscope.flat
+    if not any(parts) and microscope.optics == Optics():
         raise InputError("There is nothing to save. Give the optics or a PSF.", "microscope")
-    count, colours = len(microscope.channels), len(microscope.optics.wavelengths_nm)
-    if min(count, colours) > 1 and count != colours:
-        raise InputError(f"There are {count} PSFs for {colours} wavelengths.", "psf")
+    if len(counts := {*map(len, (*parts, microscope.optics.wavelengths_nm))} - {0, 1}) > 1:
+        raise InputError(
+            f"The wavelengths, PSFs and frames are for {' and '.join(map(str, sorted(counts)))} "
+            "channels. Give one for all, or one for each.",
+            "microscope",
+        )
     if path is None:
         (folder := folders()[0]).mkdir(parents=True, exist_ok=True)
         path = _paths().get(microscope.name.casefold())
@@ -115,15 +128,55 @@ def saved_microscopes() -> dict[Path, PsfFile]:
     return dict(sorted(found.items(), key=lambda pair: pair[1].name.casefold()))
 
 
-def read_microscope(which: str | PathLike[str] | PsfFile) -> PsfFile:
+def read_microscope(which: str | PathLike[str]) -> PsfFile:
     """By its name, or from its file."""
-    if isinstance(which, PsfFile):
-        return which
+    microscope = _read(path := _located(which))
+    return microscope if microscope.name else microscope.replace(name=path.stem)
+
+
+def frame_names(which: str | PathLike[str], image: Image) -> dict[str, str]:
+    """What stands in a recipe for its dark frame and flat field: its file, and which channels."""
+    microscope, names = read_microscope(which), {}
+    for field, title in TITLES.items():
+        if not (stored := getattr(microscope, field)):
+            continue
+        rows = _rows(microscope, image) if len(stored) > 1 else [0]
+        kinds = (image.optics.of_channel(channel).modality for channel in range(len(rows)))
+        if stored[0].shape != image.volume_shape[1:]:
+            reason = f"it has {stored[0].shape[0]} x {stored[0].shape[1]} pixels, unlike the image"
+        elif any(
+            row is None and kind != "transmitted" for row, kind in zip(rows, kinds, strict=True)
+        ):
+            reason = "it lacks one of the image's colours"
+        else:
+            names[field] = f"{_located(which).absolute()}#{','.join(str(row or 0) for row in rows)}"
+            continue
+        warn(f"The {title} of {microscope.name!r} is not used: {reason}.", f"no-saved-{field}")
+    return names
+
+
+def microscope_in(name: str) -> str | None:
+    """The file, if this is one of `frame_names`."""
+    found = re.fullmatch(r"(.+)#\d{1,4}(,\d{1,4})*", name, re.DOTALL)
+    return found[1] if found else None
+
+
+def saved_frames(name: str, field: str) -> list[Frames]:
+    """For each channel of the image for which `frame_names` gave this name."""
+    path, _, rows = name.rpartition("#")
+    stored = getattr(_read(Path(path)), field) if Path(path).is_file() else ()
+    if max(wanted := list(map(int, rows.split(",")))) >= len(stored):
+        raise InputError(
+            f"The {TITLES[field]} is no longer in {path}. Pick the microscope again.", field
+        )
+    return [stored[row].frames() for row in wanted]
+
+
+def _located(which: str | PathLike[str]) -> Path:
     if isinstance(which, str) and (path := _paths().get(which.strip().casefold())):
-        return _read(path)
+        return path
     if (path := as_path(which, "microscope")).is_file():
-        microscope = _read(path)
-        return microscope if microscope.name else microscope.replace(name=path.stem)
+        return path
     names = ", ".join(repr(each.name) for each in saved_microscopes().values()) or "none"
     raise InputError(
         f"There is no microscope or file named {str(which)!r}. The saved ones are: {names}.",
@@ -199,7 +252,7 @@ def seen_through(microscope: PsfFile, image: Image) -> tuple[Image, list[PsfMode
 def _rows(microscope: PsfFile, image: Image) -> list[int | None]:
     """Which of the microscope's channels each of the image's is, if any."""
     saved, each = microscope.optics.wavelengths_nm, range(image.channel_count)
-    count = max(len(saved), len(microscope.channels), 1)
+    count = max(1, *map(len, (saved, microscope.channels, microscope.dark, microscope.flat)))
     lit = [n for n in each if image.optics.of_channel(n).modality != "transmitted"]
     colours = {n: optical_settings(image.optics, n).get("wavelength_nm", 0) for n in lit}
     rows: dict[int, int] = {}

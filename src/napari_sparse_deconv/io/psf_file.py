@@ -15,6 +15,7 @@ from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.image.settings import Settings
 from napari_sparse_deconv.image.version import __version__
 from napari_sparse_deconv.io.atomic import as_path
+from napari_sparse_deconv.io.frames import StoredFrames
 from napari_sparse_deconv.io.json_file import is_json, read_json, settings_from, write_json
 from napari_sparse_deconv.io.read import is_image_path, read_image, read_note
 from napari_sparse_deconv.io.scene import MOST_LIKELY_CHANNELS
@@ -33,6 +34,8 @@ class PsfFile(Settings):
     optics: Optics = Optics()
     spacing: dict[str, float] = Field(default_factory=dict)
     channels: tuple[AnyPsf, ...] = ()
+    dark: tuple[StoredFrames, ...] = ()
+    flat: tuple[StoredFrames, ...] = ()
 
     @field_validator("spacing")
     @classmethod

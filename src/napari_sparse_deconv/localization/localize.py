@@ -9,21 +9,25 @@ from typing import Any
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from napari_sparse_deconv.calibration.beads.photons import check_memory, expose
 from napari_sparse_deconv.calibration.fits.table import PsfTable
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe, Recipe
 from napari_sparse_deconv.image.camera import Camera
+from napari_sparse_deconv.image.detector.pixels import Pixels
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array, Image, SpacingLike, as_image
+from napari_sparse_deconv.image.validity import saturation_level
 from napari_sparse_deconv.localization.searching import refine, search
 from napari_sparse_deconv.localization.sources import Source, SourceFit
 from napari_sparse_deconv.operators.threads import with_one_blas_thread
 from napari_sparse_deconv.pipeline.analysis.alignment import shift_of, warp_of
 from napari_sparse_deconv.pipeline.analysis.analyse import analyse
 from napari_sparse_deconv.pipeline.analysis.relay import Relay
+from napari_sparse_deconv.pipeline.instrument.frames import pixels_of
 from napari_sparse_deconv.pipeline.job import Job, make_job
 from napari_sparse_deconv.pipeline.tiles.memory import spare_bytes
 from napari_sparse_deconv.psf.measured import Measured
@@ -208,12 +212,19 @@ def localization_steps(job: Job, near: Any = None) -> Generator[SourcesSoFar, No
         volumes = list(image.volume_indices(plan.channel))
         assert plan.settings.psf is not None
         table, fwhm = _tabulated(plan.settings.psf, image)
+        pixels = pixels_of(plan.settings, image.volume_shape[1])
         for frame, where in enumerate(volumes):
             count = len(searched) * len(volumes)
             warp = warp_of(image, plan.settings, where)
             seen = warp.sources(starts) if warp and starts is not None else starts
-            for fit, share in _fits(image.volume(where), table, fwhm, plan.settings, seen):
+            counts = _levelled(image.volume(where), pixels, plan.settings.camera)
+            for fit, share in _fits(counts, table, fwhm, plan.settings, seen):
                 found = _rows(fit.sources, fit.exposure.camera, plan.channel, frame)
+                if pixels.flat is not None:
+                    response = ndimage.map_coordinates(
+                        pixels.flat, found[:, 1:3].T, order=1, mode="nearest"
+                    )
+                    found[:, 6:8] /= response[:, np.newaxis]
                 found[:, :3] = warp.targets(found[:, :3]) if warp else found[:, :3]
                 fraction = share if count == 1 else (turn * len(volumes) + frame) / count
                 yield SourcesSoFar(_sources(np.vstack([done, found]), image, recipe), fraction)
@@ -231,6 +242,18 @@ def localization_steps(job: Job, near: Any = None) -> Generator[SourcesSoFar, No
             "psf-misfit",
         )
     yield SourcesSoFar(_sources(done, image, recipe), 1.0)
+
+
+def _levelled(counts: Array, pixels: Pixels, camera: Camera) -> Array:
+    """Without each pixel's own offset. Saturated ones keep the level that they are known by."""
+    if pixels.offsets is None and pixels.is_bad is None:
+        return counts
+    levelled = np.array(pixels.levelled(counts, camera.background), np.float32)
+    if (level := saturation_level(counts)) is not None:
+        levelled = np.where(counts == level, np.float32(level), np.minimum(levelled, level - 1))
+    if pixels.is_bad is not None:
+        levelled[:, pixels.is_bad] = ndimage.median_filter(levelled, (1, 3, 3))[:, pixels.is_bad]
+    return levelled
 
 
 def _fits(

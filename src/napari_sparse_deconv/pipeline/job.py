@@ -20,9 +20,9 @@ from napari_sparse_deconv.image.image import (
     checked_spacing,
     spacing_conflict,
 )
-from napari_sparse_deconv.io.microscopes import read_microscope, seen_through
-from napari_sparse_deconv.io.psf_file import PsfFile
-from napari_sparse_deconv.pipeline.instrument.frames import TITLES, name_of, with_frames_checked
+from napari_sparse_deconv.io.frames import TITLES
+from napari_sparse_deconv.io.microscopes import frame_names, read_microscope, seen_through
+from napari_sparse_deconv.pipeline.instrument.frames import name_of, with_frames_checked
 from napari_sparse_deconv.pipeline.tiles.memory import parse_memory
 from napari_sparse_deconv.psf.kernel import KINDS, from_optics, optical_settings, psf_for_channel
 from napari_sparse_deconv.psf.model import PsfModel
@@ -69,7 +69,7 @@ def make_job(
     recipe: Recipe | None = None,
     memory: int | str | None = None,
     scheduler: str | None = None,
-    microscope: str | PathLike[str] | PsfFile | None = None,
+    microscope: str | PathLike[str] | None = None,
     **settings: Any,
 ) -> Job:
     """Merge what is given, the recipe and the image's own metadata.
@@ -88,6 +88,9 @@ def make_job(
         seen, psfs = seen_through(read_microscope(microscope), as_image(whole, spacing))
         whole = replace(seen, spacing={**seen.spacing, **whole.spacing})
         psf = psfs if psf is None and any(psfs) else psf
+        settings = frame_names(microscope, whole) | {
+            n: v for n, v in settings.items() if v is not None
+        }
     source = whole
     stated, typed = whole.spacing, {} if spacing is None else checked_spacing(spacing, whole.axes)
     whole = as_image(whole, {**recipe.spacing, **stated, **typed})

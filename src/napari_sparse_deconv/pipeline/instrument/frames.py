@@ -1,7 +1,6 @@
 """The dark frames and flat fields that a recipe names: files, or arrays that were given."""
 
 import hashlib
-from collections.abc import Iterator
 from functools import lru_cache
 from os import PathLike
 from pathlib import Path
@@ -11,12 +10,11 @@ import numpy as np
 
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
 from napari_sparse_deconv.image.detector.pixels import Frames, Pixels
-from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.errors import InputError
-from napari_sparse_deconv.image.image import Array, Image, Shape, as_image
-from napari_sparse_deconv.io.read import read_image
+from napari_sparse_deconv.image.image import Image, Shape
+from napari_sparse_deconv.io.frames import TITLES, frames_in
+from napari_sparse_deconv.io.microscopes import microscope_in, saved_frames
 
-TITLES = {"dark": "dark frame", "flat": "flat field"}
 ARRAY = "array:"  # followed by its digest. A recipe is too small to hold the array itself
 _MOST_ARRAYS = 8
 _arrays: dict[str, list[Frames]] = {}
@@ -28,10 +26,7 @@ def name_of(frames: Any, field: str) -> Any:
         return [each if each is None else name_of(each, field) for each in frames]
     if isinstance(frames, str | PathLike):
         return str(frames)
-    try:
-        channels = _channels_of(as_image(frames))
-    except InputError as error:
-        raise InputError(f"The {TITLES[field]}: {error}", field) from None
+    channels = frames_in(frames, field)
     held = (part.tobytes() for each in channels for part in (each.mean, each.variance))
     name = ARRAY + hashlib.sha256(b"".join(held)).hexdigest()[:16]
     _arrays.pop(name, None)
@@ -46,7 +41,7 @@ def with_frames_checked(entry: ChannelRecipe, image: Image, channel: int) -> Cha
     names = {field: name for field in TITLES if (name := getattr(entry, field))}
     for field, name in names.items():
         names[field] = name if name.startswith(ARRAY) else str(Path(name).expanduser().absolute())
-        channels = _frames(names[field], field)
+        channels = frames_named(names[field], field)
         if len(channels) not in (1, image.channel_count):
             raise InputError(
                 f"The {TITLES[field]} has {len(channels)} channels, but the image has "
@@ -75,18 +70,15 @@ def pixels_of(settings: ChannelRecipe, height: int) -> Pixels:
 @lru_cache(4)
 def _given_pixels(dark: str | None, flat: str | None, state: tuple[int, str]) -> Pixels:
     def own(name: str | None, field: str) -> Frames | None:
-        channels = _frames(name, field) if name else [None]
+        channels = frames_named(name, field) if name else [None]
         return channels[state[0] if len(channels) > 1 else 0]
 
     return Pixels.of(own(dark, "dark"), own(flat, "flat"))
 
 
-def _frames(name: str, field: str) -> list[Frames]:
+def frames_named(name: str, field: str) -> list[Frames]:
     if not name.startswith(ARRAY):
-        try:
-            return _read(name, _stamp(name))
-        except InputError as error:
-            raise InputError(f"The {TITLES[field]}: {error}", field) from None
+        return _read(name, field, _stamp(name))
     if name not in _arrays:
         raise InputError(
             f"The recipe was made with a {TITLES[field]} that was given as an array, and does not "
@@ -98,27 +90,14 @@ def _frames(name: str, field: str) -> list[Frames]:
 
 def _stamp(name: str) -> object:
     try:
-        return (found := Path(name).stat()).st_size, found.st_mtime_ns
+        return (found := Path(microscope_in(name) or name).stat()).st_size, found.st_mtime_ns
     except (OSError, ValueError):
         return name
 
 
 @lru_cache(2)
-def _read(path: str, stamp: object) -> list[Frames]:
-    with capture_warnings():  # of axes and voxel sizes, which do not matter here
-        image = read_image(path)
-    is_mislabelled = image.axes == "CYX" and not image.channel_names and image.channel_count > 8
-    return _channels_of(as_image(image, axes="TYX") if is_mislabelled else image)
-
-
-def _channels_of(image: Image) -> list[Frames]:
-    """Planes and time points alike are repeats."""
-
-    def planes(channel: int) -> Iterator[Array]:
-        for index in image.volume_indices(channel):
-            yield from image.volume(index)
-
-    return [Frames.of(planes(channel)) for channel in range(image.channel_count)]
+def _read(name: str, field: str, stamp: object) -> list[Frames]:
+    return saved_frames(name, field) if microscope_in(name) else frames_in(name, field)
 
 
 def _in_words(shape: Shape) -> str:

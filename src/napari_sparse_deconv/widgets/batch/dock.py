@@ -151,7 +151,10 @@ class BatchDock(Dock):
         values = {
             n: parse_values(text, n, n.capitalize()) for n, text in typed.items() if text.strip()
         }
-        recipe, microscope = with_channel_values(recipe, values), self.microscope.microscope
+        recipe, microscope = (
+            with_channel_values(recipe, values),
+            self.microscope.choice.value or None,
+        )
         request = Request(
             lambda image: make_job(
                 image, recipe=recipe, memory=memory, scheduler=scheduler, microscope=microscope

@@ -69,7 +69,9 @@ class DeconvolveDock(Dock):
             RESULT: Fold(RESULT, self.result.more),
             SWEEP: Fold(SWEEP, self.preview.region, self.sweep),
             PSF: Fold(PSF, self.psf_view),
-            "Recipe": Fold("Recipe", self.recipes, microscope_buttons(self, self.psf)),
+            "Recipe": Fold(
+                "Recipe", self.recipes, microscope_buttons(self, self.psf, self._settings)
+            ),
         }
         result, sweep, psf, recipes = self.folds.values()
         self.buttons.insert(0, self.preview.switch)
@@ -114,7 +116,7 @@ class DeconvolveDock(Dock):
             for number, tick in enumerate(self.psf.ticks)
         ]
         psfs = self.psf.psfs(may_be_blank=True)
-        entries = with_psfs(self.settings.recipe(), psfs, ticks, nothing).channels
+        entries = with_psfs(self._settings(), psfs, ticks, nothing).channels
         is_one = all(entry == entries[0] for entry in entries)
         return Recipe(spacing=self.source.typed_spacing, channels=entries[: 1 if is_one else None])
 
@@ -347,7 +349,7 @@ class DeconvolveDock(Dock):
         image, layers = self.psf.with_optics(self.source.whole()), self.source.layers
         if not any(ticks := self.psf.ticks):
             raise InputError("Tick at least one channel to restore.", "channel")
-        recipe = partial(with_psfs, self.settings.recipe(), self.psf.psfs(), ticks, image)
+        recipe = partial(with_psfs, self._settings(), self.psf.psfs(), ticks, image)
         plan = partial(planned, image, recipe)
         if self.source.has_typed_spacing:
             plan = partial(plan, spacing=image.spacing)
@@ -361,6 +363,14 @@ class DeconvolveDock(Dock):
     def focused(self) -> Target:
         """The chosen channel alone."""
         return self.target().focused()
+
+    def _settings(self) -> Recipe:
+        """A dark frame or flat field in the form replaces the saved microscope's."""
+        recipe, saved = self.settings.recipe(), self.psf.frames
+        entries = (
+            e.replace(**{n: getattr(e, n) or v for n, v in saved.items()}) for e in recipe.channels
+        )
+        return recipe.replace(channels=tuple(entries))
 
     def _adopt(self, entry: ChannelRecipe) -> None:
         self.method.use(entry.method)

@@ -88,7 +88,8 @@ class FindSourcesDock(Dock):
         self._names = self.psf.table.names
         self._channels = channels = [n for n, tick in enumerate(self.psf.ticks) if tick]
         self.points, self.sources, self.save_button.enabled = {}, None, False
-        return lambda: localization_steps(sources_job(image, psfs, channels, **dict(camera)))
+        options = dict(camera) | self.psf.frames
+        return lambda: localization_steps(sources_job(image, psfs, channels, **options))
 
     def show_progress(self, item: SourcesSoFar) -> None:
         so_far = f"{counted(len(item.sources), 'source')} so far"

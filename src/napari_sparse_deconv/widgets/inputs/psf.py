@@ -14,7 +14,7 @@ from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.io.metadata.stated import joined_optics
-from napari_sparse_deconv.io.microscopes import seen_through
+from napari_sparse_deconv.io.microscopes import frame_names, seen_through
 from napari_sparse_deconv.io.psf_file import PsfFile
 from napari_sparse_deconv.psf.gaussian import Gaussian
 from napari_sparse_deconv.psf.kernel import KINDS, from_optics, model_for, psf_for_channel
@@ -171,6 +171,11 @@ class PsfInput(SharedInput):
         self._may_fit = may_fit
         self._explain()
 
+    @property
+    def frames(self) -> dict[str, Any]:
+        """The saved microscope's dark frame and flat field, while it is in use."""
+        return self._notes.get("frames", {}) if self.microscope.choice.value else {}
+
     def as_microscope(self, name: str) -> PsfFile:
         """The optics, with the PSFs unless they follow from those."""
         whole = self.with_optics(self._source.whole())
@@ -221,6 +226,7 @@ class PsfInput(SharedInput):
         typed = {key: tick for key, tick in self._typed().items() if key[1] == "restore"}
         if microscope is not None:
             seen, psfs = seen_through(microscope, whole := self._source.whole())
+            self._notes["frames"] = frame_names(microscope.name, seen)
             for axis in seen.spacing.keys() - whole.spacing.keys():
                 self._source.sides[axis].value = text_of(seen.spacing[axis])
             typed = dict(self.table.stated(seen.optics).items() - self._stated().items()) | typed
