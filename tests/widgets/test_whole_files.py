@@ -149,3 +149,11 @@ def test_a_file_without_optics_needs_one_screen(real_data, viewer, open_dock, cl
     assert [type(psf) for psf in psfs] == [nsd.Confocal] * 2
     assert [psf.wavelength_nm for psf in psfs] == [520, 600]
     assert all(lens.items() <= dict(psf).items() for psf in psfs)
+
+    viewer.window.resize(1440, 900)
+    dock.method.use(nsd.Sgp(prior="total-variation"))
+    result, method = dock.result, dock.method
+    wanted = (dock.source.choice, method.prior, method.sharpness, dock.preview.switch)
+    for part in (*wanted, dock.run_button, result.save_button, result.compare.mode, dock.doubts):
+        qtbot.waitUntil(lambda at=part.native: at.visibleRegion().boundingRect() == at.rect())
+    assert area.verticalScrollBar().value() == 0
