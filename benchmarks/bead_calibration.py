@@ -29,6 +29,7 @@ from napari_sparse_deconv.calibration.settings import CalibrationSettings
 from napari_sparse_deconv.calibration.steps import calibration_steps
 from napari_sparse_deconv.psf.gaussian import paraxial_gaussian
 from napari_sparse_deconv.psf.mixture import GaussianMixture
+from napari_sparse_deconv.psf.profiles import fwhm_of
 
 DATA = Path(os.environ.get("SPARSE_DECONV_DATA", Path(__file__).parents[2] / "shared" / "data"))
 # The voxel size, and the FWHM of Gaussians fitted to the profiles through the peak.
@@ -325,7 +326,7 @@ def real():
             f"{len(fit.psf.weights)} kernels, FWHM {np.round(fit.fwhm, 3)} ({off}); "
             f"localize finds {bright} bright and {len(found) - bright} faint sources"
         )
-        peak = nsd.calibrate(stack, "sg-peak", spacing=spacing).fwhm
+        peak = fwhm_of(nsd.calibrate(stack, "sg-peak", spacing=spacing).psf, fit.fwhm)
         off = ", ".join(f"{ratio - 1:+.0%}" for ratio in np.divide(peak, PEAKS[name]))
         print(f"  sg-peak: {np.round(peak, 3)} ({off})")
 

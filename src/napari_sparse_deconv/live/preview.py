@@ -31,7 +31,7 @@ from napari_sparse_deconv.psf.kernel import kernel_for
 from napari_sparse_deconv.psf.model import PsfModel
 
 _CONTEXT = {"Z": 8, "Y": 16, "X": 16}  # voxels solved on each side of a region, but not shown
-_QUICK_ITERATIONS = 8  # by then a change is plain to see
+_QUICK_ITERATIONS = 16  # more come no closer, since the haze is held
 
 PreviewSteps: TypeAlias = Generator[Step | Status, None, None]
 
