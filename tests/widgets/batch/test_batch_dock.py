@@ -39,7 +39,8 @@ def test_a_folder_is_restored_stopped_and_taken_up_again(
     DeconvolveDock.of(viewer).use_recipe(Recipe(channels=(entry.replace(iterations=2),)))
     dock.settings.value = dock.settings.choices[0]
     press_run(dock)
-    assert rows(dock) == {"cell2.tif": "restored", "cell3.tif": "failed", "cell10.tif": "restored"}
+    outcomes = {name: text.removesuffix(", warning") for name, text in rows(dock).items()}
+    assert outcomes == {"cell2.tif": "restored", "cell3.tif": "failed", "cell10.tif": "restored"}
     assert "cell3.tif" in dock.detail.value
     (used,) = nsd.read_recipe(tmp_path / "restored" / "cell10_restored.ome.tif").channels
     assert (used.psf, used.iterations) == (SPOT, 2)
