@@ -9,6 +9,7 @@ from napari_sparse_deconv.estimators.classical.admm import Admm
 from napari_sparse_deconv.estimators.classical.richardson_lucy import RichardsonLucy
 from napari_sparse_deconv.estimators.classical.sgp import Sgp
 from napari_sparse_deconv.estimators.classical.spectral import TikhonovFilter, Tsvd
+from napari_sparse_deconv.estimators.root.adaptive import Adaptive
 from napari_sparse_deconv.estimators.root.auto import Auto
 from napari_sparse_deconv.estimators.root.lbfgs import Lbfgs
 from napari_sparse_deconv.estimators.sparse.hybrid import HSure, Hybrid
@@ -44,6 +45,7 @@ from napari_sparse_deconv.psf.optical.widefield import LightSheet, Widefield
 from napari_sparse_deconv.uncertainty.error_bars import sample_posterior
 
 __all__ = [
+    "Adaptive",
     "Admm",
     "Auto",
     "AutoPosterior",

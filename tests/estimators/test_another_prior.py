@@ -26,8 +26,8 @@ class AlongRows(RootPrior):
 
 
 class Rows(nsd.Lbfgs):
-    def solver(self):
-        return Solver(prior=AlongRows)
+    def solver(self, problem):
+        return Solver(prior=AlongRows.of)
 
 
 @pytest.fixture(scope="module")

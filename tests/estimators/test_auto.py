@@ -39,10 +39,10 @@ def test_pure_noise_comes_back_far_below_the_noise(photons):
 def test_the_chosen_strength_is_near_the_best_and_more_iterations_do_no_harm(specimen, peak):
     scene = scenes.plane(specimen, seed=2, peak=peak)
     result = restored(scene)
-    strength = result.recipe.channels[0].method.strength
+    chosen = result.recipe.channels[0].method
     errors = [
         scenes.error(restored(scene, method=method, iterations=100).image, scene.truth)
-        for method in (nsd.Lbfgs(strength=factor * strength) for factor in (1, 0.1, 0.3, 3, 10))
+        for method in (chosen.replace(strength=f * chosen.strength) for f in (1, 0.1, 0.3, 3, 10))
     ]
     assert errors[0] < 1.02 * scenes.error(result.image, scene.truth)
     assert errors[0] < 1.1 * min(errors)

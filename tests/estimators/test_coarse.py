@@ -24,9 +24,12 @@ def both_ways(monkeypatch, work):
 
 
 def test_wide_voxels_cost_no_error_and_no_light(scene, monkeypatch):
-    fine, wide = both_ways(
-        monkeypatch, lambda: nsd.deconvolve(scene.image, scene.psf, spacing=SPACING)
-    )
+    def restored(method="l-bfgs"):
+        return nsd.deconvolve(scene.image, scene.psf, spacing=SPACING, method=method)
+
+    fine, wide = both_ways(monkeypatch, restored)
+    adapted = restored("auto").image
+    assert scenes.error(adapted, scene.truth) < 1.03 * scenes.error(fine.image, scene.truth)
     assert len(wide.history) < len(fine.history)
     assert scenes.error(wide.image, scene.truth) < 1.03 * scenes.error(fine.image, scene.truth)
     assert wide.image.sum() == pytest.approx(fine.image.sum(), rel=0.01)

@@ -147,7 +147,7 @@ def test_tiles_share_what_the_default_method_chose(stack, leave):
 @pytest.mark.parametrize("method", ["auto", "sgp"])
 def test_a_run_stays_within_its_memory_without_the_garbage_collector(leave, method):
     large = np.tile(observe(specimen((12, 96, 120))), (1, 3, 2))
-    nsd.deconvolve(large[:, :32, :32], PSF, method=method, iterations=2)  # loads the kernels
+    nsd.deconvolve(large[:, :32, :32], PSF, method=method, iterations=6)  # loads the kernels
     leave(30)
     gc.disable()
     tracemalloc.start()

@@ -50,9 +50,13 @@ def test_the_spread_is_close_to_that_of_an_exact_sampler(monkeypatch):
     rng = np.random.default_rng(0)
     truth = (9 + 14 * ndimage.gaussian_filter(rng.normal(size=(34, 34)), 1.5)) ** 2
     photons = rng.poisson(ndimage.convolve(truth, PSF)[10:-10, 10:-10] + 5)
-    shipped = nsd.sample_posterior(photons, PSF, AutoPosterior(samples=100), **CAMERA)
+    shipped = nsd.sample_posterior(
+        photons, PSF, AutoPosterior(samples=100), method="l-bfgs", **CAMERA
+    )
     monkeypatch.setattr(prior, "_VOXEL_MEAN", (0, 1, 0))  # the very model of the exact sampler
-    found = nsd.sample_posterior(photons, PSF, AutoPosterior(samples=100), **CAMERA)
+    found = nsd.sample_posterior(
+        photons, PSF, AutoPosterior(samples=100), method="l-bfgs", **CAMERA
+    )
     exact = hamiltonian_samples(photons, found.recipe.channels[0].method.strength, rng)
     std, (total,) = exact.std(axis=0), found.region_totals(np.pad(np.ones((6, 6), int), 4))
 

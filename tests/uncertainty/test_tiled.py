@@ -46,6 +46,7 @@ def little_memory(monkeypatch):
 
 def test_tiles_give_the_error_bars_of_the_whole_in_less_memory(scene, whole, little_memory):
     (image, truth), fractions = scene, []
+    nsd.sample_posterior(image[:32, :32], PSF, nsd.AutoPosterior(samples=2))  # loads the kernels
     tracemalloc.start()
     for state in sample(make_job(image, PSF), nsd.AutoPosterior(), 0):
         fractions.append(state.fraction)

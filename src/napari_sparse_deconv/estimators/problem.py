@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_sparse_deconv.image.blocks import block_means, brightest_box
+from napari_sparse_deconv.image.blocks import block_means, brightest_box, lateral_detail
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.operators.blur import Blur, Operator, corner
@@ -15,6 +15,7 @@ from napari_sparse_deconv.operators.forward_model import ForwardModel
 _FAINTEST = 1e-3  # of the background's noise, so that an empty image still has a scale
 _LEAST_SENSITIVITY = 1e-3  # so that voxels which the image hardly sees take finite steps
 _LEAST_START = 1e-4  # of the mean level: multiplicative steps cannot leave zero
+_DETAIL_CELL = 4  # voxels, whose means show spots and fibres above the noise
 _LEAST_TRIAL_SIDE = 64  # voxels: a narrower part would be mostly edge
 
 
@@ -130,15 +131,20 @@ class Problem:
         vars(warm).update({name: vars(self)[name] for name in cached if name in vars(self)})
         return warm
 
-    def busiest_part(self, voxels: int) -> "Problem":
-        """The region of about this many voxels that holds the most light, to try settings on."""
+    def busiest_part(self, voxels: int, *, by_detail: bool = False) -> "Problem":
+        """About this many voxels with the most light, or detail, to try settings on."""
         if self.photons.size <= voxels:
             return self
         depth = min(self.shape[0], max(1, voxels // _LEAST_TRIAL_SIDE**2))
         height = min(self.shape[1], math.isqrt(voxels // depth))
         shape = (depth, height, min(self.shape[2], voxels // (depth * height)))
         block = tuple(max(1, size // 4) for size in shape)
-        light = np.nan_to_num(block_means(self.photons, block))
+        block = tuple(side - side % _DETAIL_CELL or 1 for side in block) if by_detail else block
+        light, cell = self.photons, (1, 1, 1)
+        if by_detail:
+            cell = tuple(math.gcd(side, _DETAIL_CELL) for side in block)
+            light = lateral_detail(block_means(light, cell))
+        light = np.nan_to_num(block_means(light, tuple(np.floor_divide(block, cell).tolist())))
         window = tuple(size // side for size, side in zip(shape, block, strict=True))
         box, _ = brightest_box(light, block, tuple(np.multiply(window, block)), self.shape, window)
         origin = np.minimum([span.start for span in box], np.subtract(self.shape, shape))

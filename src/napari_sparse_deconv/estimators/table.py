@@ -9,6 +9,7 @@ from napari_sparse_deconv.estimators.classical.richardson_lucy import Richardson
 from napari_sparse_deconv.estimators.classical.sgp import Sgp
 from napari_sparse_deconv.estimators.classical.spectral import TikhonovFilter, Tsvd
 from napari_sparse_deconv.estimators.method import Method
+from napari_sparse_deconv.estimators.root.adaptive import Adaptive
 from napari_sparse_deconv.estimators.root.auto import Auto
 from napari_sparse_deconv.estimators.root.lbfgs import Lbfgs
 from napari_sparse_deconv.estimators.sparse.hybrid import HSure, Hybrid
@@ -24,6 +25,7 @@ METHODS: dict[str, type[Method]] = {
     method.model_fields["name"].default: method
     for method in (
         Auto,
+        Adaptive,
         Lbfgs,
         Sgp,
         Admm,

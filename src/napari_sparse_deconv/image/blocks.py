@@ -1,8 +1,10 @@
 """Means over blocks of voxels, and the brightest region of such means."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_sparse_deconv.image.image import Array, Shape
@@ -32,3 +34,17 @@ def brightest_box(
     middle = (np.unravel_index(means.argmax(), means.shape) + np.divide(window, 2)) * cell
     starts = np.clip(middle - np.divide(sides, 2), 0, np.subtract(shape, sides)).astype(int)
     return tuple(map(slice, starts.tolist(), (starts + sides).tolist())), float(means.max())
+
+
+def along_axes(matrices: Sequence[Array], volume: Array) -> Array:
+    """Apply a matrix along each of z, y and x."""
+    z, y, x = matrices
+    return y @ np.tensordot(z, volume, 1) @ x.T
+
+
+def lateral_detail(photons: Array) -> Array:
+    """How far each root stands out from its neighbours, squared. Noise adds to all alike."""
+    root = np.sqrt(np.nan_to_num(photons).clip(0))
+    ripple = (root - scipy.ndimage.uniform_filter(root, (1, 3, 3))) ** 2
+    ripple[scipy.ndimage.maximum_filter(np.isnan(photons), (1, 3, 3))] = 0
+    return ripple

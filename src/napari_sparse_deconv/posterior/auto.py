@@ -15,7 +15,7 @@ from pydantic import Field
 
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.problem import Problem
-from napari_sparse_deconv.estimators.root.lbfgs import Lbfgs
+from napari_sparse_deconv.estimators.root.method import RootMethod
 from napari_sparse_deconv.estimators.root.padding import PaddedProblem
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.image import Array
@@ -66,7 +66,7 @@ class PerturbingSampler:
         centre: Array,
         streams: RandomStreams,
         *,
-        method: Lbfgs,
+        method: RootMethod,
         iterations: int,
         gain: float,
         is_background_given: bool,
@@ -74,7 +74,7 @@ class PerturbingSampler:
         self._model, self._problem, self.centre = model, problem, centre
         self._rng, self._shared_rng = streams
         assert method.strength is not None
-        self._solver, self._gain = method.solver(), gain
+        self._solver, self._gain = method.solver(problem), gain
         self._strength = method.strength * problem.model.unit
         self._background_std = 0.0 if is_background_given else background_std(problem)
         # Haze slows a sample as it slowed the restoration, and one that is cut short varies less.

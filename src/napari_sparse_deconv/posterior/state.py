@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -57,6 +57,7 @@ def sampler_state(
     frame, block = (coarse.padded, BLOCK) if coarse else (fine, (1, 1, 1))
     root, objective = np.sqrt(frame.start), frame.objective(strength)
     root[frame.blur.view] = np.sqrt(binned(specimen, block))
+    objective.prior = frame.prior.following(root)
     iterations = _ITERATIONS_TO_SETTLE * math.prod(block)
     for done, _ in enumerate(islice(frame.descend(objective, root), iterations), 1):
         yield Status("Preparing to sample", done / iterations)
@@ -71,4 +72,12 @@ def sampler_state(
     if coarse:
         finest = FinestDetail(fine, coarse, specimen, root, contrast, strength, usual)
     preconditioner = frame.local_preconditioner(objective, root)
-    return SamplerState(frame, block, root, misfit, roughness, preconditioner, finest)
+    return SamplerState(
+        replace(frame, prior=objective.prior),
+        block,
+        root,
+        misfit,
+        roughness,
+        preconditioner,
+        finest,
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.recipe import ChannelRecipe
-from napari_sparse_deconv.estimators.root.lbfgs import Lbfgs
+from napari_sparse_deconv.estimators.root.method import RootMethod
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array
@@ -97,7 +97,7 @@ def _prepare(
         problem,
         last.volume,
         streams,
-        method=cast(Lbfgs, last.settings.method),
+        method=cast(RootMethod, last.settings.method),
         iterations=last.iteration,
         gain=gain,
         is_background_given=settings.origins["background"] == "given",

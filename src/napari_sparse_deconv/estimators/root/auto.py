@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 
 from napari_sparse_deconv.estimators.method import Method, Sharpness, Status, Steps, with_sharpness
 from napari_sparse_deconv.estimators.problem import Problem
-from napari_sparse_deconv.estimators.root.lbfgs import Lbfgs
+from napari_sparse_deconv.estimators.root.adaptive import Adaptive
 from napari_sparse_deconv.estimators.stopping import StoppingRule
 from napari_sparse_deconv.image.image import Array, Shape
 
@@ -22,17 +22,17 @@ class Auto(Method):
     """
 
     title: ClassVar[str] = "Automatic"
-    citation: ClassVar[str] = Lbfgs.citation
+    citation: ClassVar[str] = Adaptive.citation
     has_error_bars: ClassVar[bool] = True
-    ample_bytes: ClassVar[float] = Lbfgs.ample_bytes
+    ample_bytes: ClassVar[float] = Adaptive.ample_bytes
     name: Literal["auto"] = "auto"
     sharpness: Sharpness = 0.0
 
     def prepared(self, problem: Problem) -> Generator[Status, None, Problem]:
-        return Lbfgs().prepared(problem)
+        return Adaptive().prepared(problem)
 
     def pinned(self, problem: Problem) -> Generator[Status, None, Method]:
-        return self.sharpened((yield from Lbfgs().pinned(problem)))
+        return self.sharpened((yield from Adaptive().pinned(problem)))
 
     def neutral(self) -> Method:
         return Auto()
@@ -45,7 +45,7 @@ class Auto(Method):
         yield from method.steps(problem)
 
     def stopping_rule(self) -> StoppingRule:
-        return Lbfgs().stopping_rule()
+        return Adaptive().stopping_rule()
 
     def working_bytes(self, shape: Shape, kernel: Array) -> int:
-        return Lbfgs().working_bytes(shape, kernel)
+        return Adaptive().working_bytes(shape, kernel)

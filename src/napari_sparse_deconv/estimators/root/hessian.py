@@ -34,7 +34,7 @@ class CirculantHessian:
         self._damping = math.sqrt(np.sum(kernel**2, dtype=np.float64))
 
     def preconditioner(
-        self, strength: float, contrast: Array, held: float
+        self, strength: float, contrast: Array, held: float, dim_stiffness: float
     ) -> Callable[[Array, Array], Array]:
         """A function of (gradient, out) that applies a guess at the inverse. It keeps `contrast`.
 
@@ -43,9 +43,9 @@ class CirculantHessian:
         """
         bright, dim = (
             self._inverse(
-                strength, _DAMPING * max(level, _LEAST_DAMPED) * self._damping + more, level
+                strength * times, _DAMPING * max(level, _LEAST_DAMPED) * self._damping + more, level
             )
-            for level, more in ((_BRIGHT, 0.0), (_DIM, held))
+            for level, more, times in ((_BRIGHT, 0.0, 1.0), (_DIM, held, dim_stiffness))
         )
         _to_share(contrast)
         spare = np.empty_like(contrast)

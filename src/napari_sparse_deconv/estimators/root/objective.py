@@ -35,12 +35,12 @@ class RootObjective:
     def __post_init__(self) -> None:
         self.specimen = np.empty(self.blur.grid, np.float32)
         self.prior_residuals = np.empty(self.blur.grid, np.float32)
-        self._slopes = np.empty(self.blur.shape, np.float32)
+        self.slopes = np.empty(self.blur.shape, np.float32)
 
     def __call__(self, root: Array, gradient: Array) -> float:
         """Fill `gradient`, and return the value."""
         deviance = self.measure(root)
-        self.blur.adjoint(self._slopes, gradient)
+        self.blur.adjoint(self.slopes, gradient)
         if self.penalty is not None:
             accumulate(gradient, 1.0, self.penalty)
             deviance += dot(self.penalty, self.specimen)
@@ -55,8 +55,8 @@ class RootObjective:
     def measure(self, root: Array) -> float:
         """The deviance alone. It leaves `specimen` and `squared_residuals`."""
         _square(root, self.specimen)
-        self.blur(self.specimen, self._slopes)
-        deviance, self.squared_residuals = _to_slopes(self._slopes, self.background, self.photons)
+        self.blur(self.specimen, self.slopes)
+        deviance, self.squared_residuals = _to_slopes(self.slopes, self.background, self.photons)
         return deviance
 
     def expected(self) -> Array:

@@ -13,9 +13,8 @@ from napari_sparse_deconv.estimators.root.hessian import CirculantHessian
 from napari_sparse_deconv.estimators.root.objective import RootObjective
 from napari_sparse_deconv.estimators.root.prior import RootPrior
 from napari_sparse_deconv.estimators.root.quasi_newton import FIRST_STEP, MEMORY, minimise
-from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.operators.blur import Operator, framed_grids, margin_before
-from napari_sparse_deconv.operators.differences import axis_weights
 from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.operators.resampling import binned, interpolated
 
@@ -26,6 +25,7 @@ _LIFT = 0.05
 _LEAST_START = 0.01  # of the mean level: a root at zero has no gradient
 _LEAST_GUESS = 0.02  # of the smooth start, where the filter rings below zero
 
+PriorMaker: TypeAlias = Callable[[ForwardModel, Shape], RootPrior]
 Preconditioner: TypeAlias = Callable[[Array, Array], Array]
 
 
@@ -41,7 +41,7 @@ class PaddedProblem:
     start: Array  # a smooth specimen
 
     @classmethod
-    def of(cls, problem: Problem, prior: type[RootPrior]) -> "PaddedProblem":
+    def of(cls, problem: Problem, prior: PriorMaker) -> "PaddedProblem":
         """From a prepared problem."""
         model, shape, level = problem.model.trimmed(), problem.shape, problem.level
         block, frame, _ = framing(model, shape)
@@ -55,8 +55,7 @@ class PaddedProblem:
             background = np.full(shape, problem.background, np.float32)
         background += _LIFT * problem.background**0.5
         start = interpolated(coarse.clip(0) + _LEAST_START * level, block, blur.grid, tuple(origin))
-        weights = axis_weights(model.sides, shape)
-        return cls(model, blur, problem.photons, background, prior(weights), start)
+        return cls(model, blur, problem.photons, background, prior(model, shape), start)
 
     def objective(self, strength: float) -> RootObjective:
         return RootObjective(self.blur, self.photons, self.background, self.prior, strength)
@@ -113,4 +112,6 @@ class PaddedProblem:
             seen = np.exp(-_FADING * outside / max(start, 1)).astype(np.float32)
             contrast *= seen.reshape([-1 if other == axis else 1 for other in range(3)])
         held = 0.0 if objective.penalty is None else 2 * float(objective.penalty.mean())
-        return self.hessian.preconditioner(objective.strength, contrast, held)
+        return self.hessian.preconditioner(
+            objective.strength, contrast, held, objective.prior.dim_stiffness
+        )

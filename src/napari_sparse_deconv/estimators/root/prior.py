@@ -11,10 +11,12 @@ from scipy import ndimage
 from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.operators.differences import (
     Weights,
+    axis_weights,
     laplacian,
     laplacian_row,
     laplacian_spectrum,
 )
+from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.operators.fourier import Fourier
 from napari_sparse_deconv.operators.fusing import rowwise
 
@@ -30,6 +32,19 @@ class RootPrior(ABC):
     """The energy |D root|^2 / 2, for a linear D. `weights` are 1 / side along z, y and x."""
 
     weights: Weights
+
+    @classmethod
+    def of(cls, model: ForwardModel, shape: Shape) -> Self:
+        return cls(axis_weights(model.sides, shape))
+
+    @property
+    def dim_stiffness(self) -> float:
+        """How many times `spectrum` holds where the specimen is dim. It only speeds the descent."""
+        return 1.0
+
+    def following(self, root: Array) -> Self:
+        """The prior for specimens like this one, if it adapts."""
+        return self
 
     @abstractmethod
     def apply(self, root: Array, out: Array) -> float:

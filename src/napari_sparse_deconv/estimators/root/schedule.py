@@ -12,7 +12,7 @@ from napari_sparse_deconv.estimators.root.far_light import (
     framing,
 )
 from napari_sparse_deconv.estimators.root.quasi_newton import MEMORY
-from napari_sparse_deconv.estimators.stopping import Settled
+from napari_sparse_deconv.estimators.stopping import Settled, StoppingRule
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Stage:
     iterates: int | None = None  # None goes on until the run is stopped
     is_even: bool = False  # steps do not follow the local brightness
     memory: int = MEMORY
+    adapts: bool = False  # the prior first follows the specimen found so far
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Schedule:
         On the coarse grid of far light, if there is any. A hundred cost about ten fine ones.
     filters
         Whether the first guess is a Wiener filter's, or the smooth start.
+    rule
+        When to stop, if not by the method's own rule.
     rules
         After binned stages: when to stop, by the largest share of sharp light that each is for.
     sample_steps
@@ -45,6 +48,7 @@ class Schedule:
     far_iterations: int = 0
     far_descent: Descent = by_momentum
     filters: bool = True
+    rule: StoppingRule | None = None
     rules: tuple[tuple[float, Settled], ...] = ()
     sample_steps: tuple[int, int] = (10, 10)
 
@@ -69,6 +73,9 @@ _HAZY_BINNED = replace(
     # Haze creeps back into thin lines in many small steps. Spots have less sharp light than 0.05.
     rules=(_NO_DETAIL_LEFT, (0.05, Settled(9e-3, 6)), (math.inf, Settled(3.5e-3, 12))),
 )
+# An adapting prior sharpens the edges even of a smooth specimen, and in haze it does so slowly.
+_ADAPTING_IN_CLEAR = ((math.inf, Settled(9e-3, 3)),)
+_ADAPTING_IN_HAZE = (_NO_DETAIL_LEFT, (0.05, Settled(5e-3, 6)), _HAZY_BINNED.rules[-1])
 
 
 def small_schedule(problem: Problem) -> Schedule:
@@ -83,6 +90,25 @@ def usual_schedule(problem: Problem) -> Schedule:
     if can_bin(problem):
         return _HAZY_BINNED if small is _HAZY else _CLEAR_BINNED
     return small
+
+
+def adapting_schedule(problem: Problem) -> Schedule:
+    """The usual one, in which the prior takes its form from the specimen as that comes out."""
+    usual, is_hazy = usual_schedule(problem), small_schedule(problem) is _HAZY
+    if usual.binned:
+        first, *rest = usual.binned if is_hazy else (Stage(1), Stage(2), Stage(2))
+        binned = (first, *(replace(stage, adapts=True) for stage in rest))
+        last = Stage(memory=MEMORY - 1, adapts=True)
+        return replace(
+            usual,
+            binned=binned,
+            fine=(last,),
+            rules=_ADAPTING_IN_HAZE if is_hazy else _ADAPTING_IN_CLEAR,
+        )
+    first = Stage(8, is_even=True) if is_hazy and problem.start is None else Stage(4)
+    fine = (first, Stage(12 if is_hazy else 6, adapts=True), Stage(adapts=True))
+    before_last = sum(stage.iterates or 0 for stage in fine)
+    return replace(usual, fine=fine, rule=Settled(5e-3, 8, after=before_last))
 
 
 def version_1_schedule(problem: Problem) -> Schedule:

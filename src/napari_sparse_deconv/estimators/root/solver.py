@@ -14,8 +14,8 @@ from napari_sparse_deconv.estimators.problem import Problem
 from napari_sparse_deconv.estimators.root.coarse import BLOCK, CoarseLevel
 from napari_sparse_deconv.estimators.root.far_light import traced_far_light
 from napari_sparse_deconv.estimators.root.objective import RootObjective
-from napari_sparse_deconv.estimators.root.padding import PaddedProblem
-from napari_sparse_deconv.estimators.root.prior import LaplacianPrior, RootPrior
+from napari_sparse_deconv.estimators.root.padding import PaddedProblem, PriorMaker
+from napari_sparse_deconv.estimators.root.prior import LaplacianPrior
 from napari_sparse_deconv.estimators.root.schedule import Schedule, Stage, usual_schedule
 from napari_sparse_deconv.estimators.stopping import RunToEnd, StoppingRule
 from napari_sparse_deconv.image.image import Array
@@ -28,7 +28,7 @@ _LEAST_START = 1e-6  # of the mean level: a root at zero has no gradient
 class Solver:
     """Restorations, the choice of the strength, the PSF's fit and the posterior all use one."""
 
-    prior: type[RootPrior] = LaplacianPrior
+    prior: PriorMaker = LaplacianPrior.of
     schedule: Callable[[Problem], Schedule] = usual_schedule
 
     def prepared(self, problem: Problem) -> Generator[Status, None, Problem]:
@@ -47,7 +47,7 @@ class Solver:
     ) -> Iterator[Iterate | Status]:
         """`method` is the settings that the iterates name as their own."""
         schedule, fine = self.schedule(problem), (yield from self.padded(problem))
-        rule, is_worth_showing = None, False
+        rule, is_worth_showing = schedule.rule, False
         if problem.start is not None:
             root, start = np.sqrt(fine.start), problem.start[corner(problem.shape)]
             root[fine.blur.view] = np.sqrt(np.maximum(start, _LEAST_START * problem.level))
@@ -76,6 +76,9 @@ def _steps(
     steps_per_iterate: int = 1,
 ) -> Iterator[float]:
     for stage in stages:
+        if stage.adapts:
+            objective.prior = level.prior  # frees the earlier one first
+            objective.prior = level.prior.following(root)
         even = level.even_preconditioner(objective) if stage.is_even else None
         count = stage.iterates and stage.iterates * steps_per_iterate
         yield from islice(level.descend(objective, root, even, stage.memory), count)

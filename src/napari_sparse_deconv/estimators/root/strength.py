@@ -30,9 +30,11 @@ def next_strength(misfit: float, effective_dof: float, roughness: float) -> floa
     return max(misfit, 1.0) * effective_dof / max(roughness, 1e-30)
 
 
-def strength_by_evidence(problem: Problem, solver: Solver) -> Generator[Status, None, float]:
+def strength_by_evidence(
+    problem: Problem, solver: Solver, *, by_detail: bool = False
+) -> Generator[Status, None, float]:
     """The strength for the busiest part of the image, where most of the error is made."""
-    part = problem.busiest_part(_TRIAL_VOXELS)
+    part = problem.busiest_part(_TRIAL_VOXELS, by_detail=by_detail)
     padded = yield from solver.padded(part)
     root, strength = np.sqrt(padded.start), _FIRST_STRENGTH
     for finished in range(_MOST_ROUNDS):
