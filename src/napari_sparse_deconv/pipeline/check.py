@@ -1,6 +1,7 @@
 """A result's check of itself: blurred again, it should differ from the image only by noise."""
 
 import math
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
@@ -21,6 +22,10 @@ _ROUNDING = 1e-6  # of the noise's variance: all that is left of an image withou
 # The residuals' structure over that of noise, and the miss as a share of the image's contrast.
 # Good results are mostly below 1.5. Through a flawed lens they reach 7, but miss little.
 _MISFITS = ((3.5, 0.05), (4.5, 0.025))
+_PART, _LOST_DETAIL = (
+    10,
+    ((4.5, 0.25),),
+)  # blocks along a part's side; parts are many, so a wider miss
 _SIGNIFICANT = 5.0  # noise deviations
 _BY_CHANCE = 3.0  # noise deviations, which the brightest of 27 dark blocks seldom reaches
 _NEXT_TO_NONE = 0.01  # of the brightest block's light
@@ -47,17 +52,11 @@ def check(step: Step, *, was_cut_short: bool = False) -> Array:
             "in its last iteration. Leave Iterations blank, and let it finish.",
             "cut-short",
         )
-    elif not _is_within_noise(step) and _has_structure(residuals, signal, problem.background):
-        warn(
-            "The PSF may not fit: blurred again, the result misses the image by more than noise, "
-            "so it may be worse than the raw image. Check the kind of microscope, the optics and "
-            "the voxel size, or calibrate from beads. Too smooth a setting does this too.",
-            "psf-misfit",
-        )
-    else:
-        gain = step.settings.camera.gain * problem.model.unit
-        _check_dark_regions(problem, step.volume, gain)
-        _check_total(problem, step.volume, gain)
+    elif not _is_within_noise(step):
+        _check_misfit(residuals, signal, problem.background)
+    gain = step.settings.camera.gain * problem.model.unit
+    _check_dark_regions(problem, step.volume, gain)
+    _check_total(problem, step.volume, gain)
     return np.nan_to_num(residuals, copy=False)
 
 
@@ -74,12 +73,8 @@ def _is_unfinished(step: Step) -> bool:
     return not is_one_step and step.record.change > _STILL_CHANGING
 
 
-def _has_structure(residuals: Array, signal: Array, background: float) -> bool:
-    """Whether neighbouring residuals agree more than noise does, and by enough to matter.
-
-    The noise is their own scatter, so that a wrong gain does not count. The lit blocks are also
-    judged alone, since a large empty field would hide them.
-    """
+def _check_misfit(residuals: Array, signal: Array, background: float) -> None:
+    """Of the whole, and then of each part, since a bright neighbour would hide a part's."""
     inner = tuple(
         slice(edge, size - edge) if size > 8 * edge else slice(None)
         for size, edge in zip(residuals.shape, _BORDER, strict=True)
@@ -88,18 +83,46 @@ def _has_structure(residuals: Array, signal: Array, background: float) -> bool:
     means, squares, light = (
         block_means(v, block) for v in (residuals, residuals**2, signal[inner])
     )
-    usable = np.isfinite(means)
-    if np.count_nonzero(usable) < _FEWEST_BLOCKS or math.prod(block) == 1:
+    if math.prod(block) == 1:
+        return
+    blocks = np.stack([means, (squares - means**2) / (math.prod(block) - 1), light])
+    if _has_structure(blocks, background, _MISFITS):
+        warn(
+            "The PSF may not fit: blurred again, the result misses the image by more than noise, "
+            "so it may be worse than the raw image. Check the kind of microscope, the optics and "
+            "the voxel size, or calibrate from beads. Too smooth a setting does this too.",
+            "psf-misfit",
+        )
+        return
+    for y, x in product(*(range(0, size, _PART) for size in means.shape[1:])):
+        if _has_structure(blocks[..., y : y + _PART, x : x + _PART], background, _LOST_DETAIL):
+            warn(
+                "A part of the image has detail that the result lacks: it was smoothed away. "
+                "Compare the result with the raw image, and try a sharper setting.",
+                "smoothed-away",
+            )
+            return
+
+
+def _has_structure(
+    blocks: Array, background: float, limits: tuple[tuple[float, float], ...]
+) -> bool:
+    """Whether neighbouring residuals agree more than noise does, and by enough to matter.
+
+    Each block has its residuals' mean, the variance of that, and its light. The variance is from
+    their own scatter, so that a wrong gain does not count. The lit blocks are also judged alone,
+    since a large empty field would hide them.
+    """
+    means, noise, light = blocks[:, np.isfinite(blocks[0])].astype(np.float64)
+    if len(means) < _FEWEST_BLOCKS:
         return False
-    means, light = means[usable].astype(np.float64), light[usable].astype(np.float64)
-    noise = (squares[usable] - means**2) / (math.prod(block) - 1)
     shared = (means - np.median(means)) ** 2  # a background that is off shifts them all alike
     lit = light >= min(_LIT * np.quantile(light, 0.999), np.sort(light)[-_FEWEST_BLOCKS])
     for chosen in (lit, np.ones_like(lit)):
         by_chance = max(noise[chosen].mean(), _ROUNDING)
         missed = np.sum((shared[chosen] - by_chance) * (light[chosen] + background))
         structure, contrast = shared[chosen].mean() / by_chance, light.var() * light.size
-        if any(structure > times and missed > share**2 * contrast for times, share in _MISFITS):
+        if any(structure > times and missed > share**2 * contrast for times, share in limits):
             return True
     return False
 

@@ -15,7 +15,15 @@ from napari_sparse_deconv.widgets.common.forms import DOUBT_COLOUR
 _OF_CHANNEL = re.compile(r"Channel (\d+): (.*)", re.DOTALL)
 # The result may show what is not there, or the work was not finished. The worst comes first.
 _GRAVE = (
-    *("incomplete-file", "processed", "too-sharp", "light-invented", "psf-misfit", "stopped"),
+    *(
+        "incomplete-file",
+        "processed",
+        "too-sharp",
+        "light-invented",
+        "psf-misfit",
+        "smoothed-away",
+        "stopped",
+    ),
     *("not-converged", "cut-short", "poor-fit", "weak-model", "hollow-beads", "z-scale"),
     *("voxel-size", "saturated", "excess-misfit"),
 )
