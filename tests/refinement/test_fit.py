@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import lenses
 import microscope
 import napari_sparse_deconv as nsd
 import scenes
+from napari_sparse_deconv.export.microscope import findings
 from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.psf.profiles import fwhm_of
 from stated_optics import as_image
@@ -34,7 +36,9 @@ def test_hidden_flaws_are_found_and_restore_better_than_an_ideal_lens(flawed):
     stack, result = flawed
     psf, image = result.recipe.channels[0].psf, as_image(stack)
     assert psf.aperture_used == pytest.approx(0.85, abs=0.06)
-    assert np.hypot(*(psf.aberrations[f"astigmatism_{angle}"] for angle in (0, 45))) > 0.035
+    astigmatism = np.hypot(*(psf.aberrations[f"astigmatism_{angle}"] for angle in (0, 45)))
+    assert astigmatism == pytest.approx(0.07, abs=0.018)
+    assert psf.correction is None  # the optics explain it all
     ideal = microscope.error(restored(image, refine_psf=False)[0].image, stack.truth)
     assert microscope.error(result.image, stack.truth) < 0.7 * ideal
 
@@ -42,7 +46,7 @@ def test_hidden_flaws_are_found_and_restore_better_than_an_ideal_lens(flawed):
 def test_the_recipe_pins_the_fit(flawed, monkeypatch, tmp_path):
     stack, result = flawed
     nsd.write_recipe(tmp_path / "recipe.json", result.recipe)
-    monkeypatch.delattr("napari_sparse_deconv.pipeline.fitting.fit_psf")
+    monkeypatch.delattr("napari_sparse_deconv.pipeline.fitting.JointFit")
     again = restored(as_image(stack), recipe=nsd.read_recipe(tmp_path / "recipe.json"))[0]
     np.testing.assert_allclose(again.image, result.image, atol=2e-3 * result.image.max())
 
@@ -58,6 +62,38 @@ def test_error_bars_hold_from_the_stated_optics(flawed):
     assert 0.85 < held[stack.truth > 0.1 * stack.truth.max()].mean() < 1
     assert found.samples.min() >= 0
     np.testing.assert_allclose(found.samples.sum(axis=(1, 2, 3)), found.mean.sum(), rtol=0.1)
+
+
+def test_a_nudge_in_the_last_digit_hardly_moves_the_fit(flawed):
+    stack, result = flawed
+    nudge = np.random.default_rng(0).normal(1, 1e-7, stack.image.shape)
+    again = restored(as_image(replace(stack, image=stack.image * nudge)))[0]
+    assert np.linalg.norm(again.image - result.image) < 0.02 * np.linalg.norm(result.image)
+
+
+def test_what_the_image_cannot_tell_is_reported_as_not_known(flawed):
+    assert any("not known" in line for line in findings(flawed[1].recipe.channels[0], True))
+
+
+def test_a_real_lenss_tails_are_fitted_and_beads_are_advised(real_data):
+    case = lenses.make("mito_lattice@cf_mpi", seed=3, shape=(24, 96, 96), folder=real_data)
+    result, chosen, doubts = restored(lenses.as_stated(case))
+    without = restored(lenses.as_stated(case), chosen.psf.replace(correction=None))[0]
+    assert lenses.error(result.image, case.truth) < 0.8 * lenses.error(without.image, case.truth)
+    assert "beads-advised" in doubts
+
+
+def test_a_dim_channel_shares_the_widefield_lens_that_a_bright_one_shows():
+    lens = replace(CAMERA, coma=0.06)
+    stack = microscope.observe(scenes.filaments, lens, (16, 48, 48), seed=2)
+    blank = np.random.default_rng(0).normal(150, 10, stack.image.shape)
+    optics = nsd.Optics(**stack.optics | {"wavelengths_nm": (520, 650)})
+    image = nsd.Image(np.stack([stack.image, blank]), "CZYX", as_image(stack).spacing, optics)
+    green, red = (each.psf for each in restored(image, iterations=1)[0].recipe.channels)
+    coma = np.array([green.aberrations["coma_x"], green.aberrations["coma_y"]])
+    np.testing.assert_allclose(coma, 0.06 * np.array([np.cos(2), np.sin(2)]), atol=0.02)
+    assert red.aberrations["coma_y"] * 650 == pytest.approx(coma[1] * 520)
+    assert (red.sample_index, red.depth_um) == (green.sample_index, green.depth_um)
 
 
 def test_pure_noise_keeps_the_stated_optics_and_says_so():

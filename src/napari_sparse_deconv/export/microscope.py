@@ -18,7 +18,7 @@ from napari_sparse_deconv.psf.profiles import fwhm_of
 from napari_sparse_deconv.psf.shift import is_shifted, shift_in_words
 
 _WORTH_NAMING = 0.015  # waves: less takes under 1% off the peak
-_FLAWS = {"spherical aberration": "spherical", "astigmatism": "astigmatism", "coma": "coma"}
+_ABERRATIONS = {"spherical aberration": "spherical", "astigmatism": "astigmatism", "coma": "coma"}
 
 
 def findings(entry: ChannelRecipe, is_stack: bool) -> list[str]:
@@ -35,7 +35,7 @@ def findings(entry: ChannelRecipe, is_stack: bool) -> list[str]:
                 "The image has too little detail to show the PSF, so the stated optics were kept."
             )
         elif origins.get("flaws") == "estimated":
-            sentences += _fitted(psf, is_stack)
+            sentences += _fitted(psf, is_stack, origins.get("medium") == "assumed")
         if thickness := dict(psf).get("thickness_um"):
             sentences.append(f"Haze was removed as for a specimen {2 * thickness:.2g} µm thick.")
     if entry.shift is not None:
@@ -99,36 +99,46 @@ def saved_in_words(microscope: PsfFile) -> str:
     return ", ".join(word for word in words if isinstance(word, str) and word)
 
 
-def _fitted(psf: OpticalModel, is_stack: bool) -> list[str]:
+def _fitted(psf: OpticalModel, is_stack: bool, is_medium_unknown: bool) -> list[str]:
     widths, perfect = _widths(psf, is_stack), _widths(ideal(psf), is_stack)
     beside = "as" if widths == perfect else f"against {perfect}"
     sentences = [
         f"The PSF was fitted to the specimen. Its FWHM is {widths}, {beside} for a perfect lens."
     ]
-    flaws = []
+    found = []
     if (used := psf.aperture_used or 1) < 0.99:
-        flaws.append(f"an effective NA of {psf.na * used:.2f}")
-    for words, prefix in _FLAWS.items():
+        found.append(f"an effective NA of {psf.na * used:.2f}")
+    for words, prefix in _ABERRATIONS.items():
         amounts = (
             amount for name, amount in (psf.aberrations or {}).items() if name.startswith(prefix)
         )
         if (waves := math.hypot(0, *amounts)) > _WORTH_NAMING:
-            flaws.append(f"{waves:.2f} waves of {words}")
+            found.append(f"{waves:.2f} waves of {words}")
     if sheet := dict(psf).get("sheet_um"):
-        flaws.append(f"a light sheet {sheet:.1f} µm thick")
+        found.append(f"a light sheet {sheet:.1f} µm thick")
     if depletion := dict(psf).get("depletion"):
-        flaws.append(f"a depletion that narrows the spot {math.sqrt(1 + depletion):.1f} times")
-    if flaws:
-        listed = " and ".join(filter(None, [", ".join(flaws[:-1]), flaws[-1]]))
+        found.append(f"a depletion that narrows the spot {math.sqrt(1 + depletion):.1f} times")
+    if found:
+        listed = " and ".join(filter(None, [", ".join(found[:-1]), found[-1]]))
         sentences.append(f"The image shows {listed}.")
-    if is_stack and abs(stretch(psf) - 1) > 0.01:
-        way = "toward the coverslip" if psf.direction == "toward-coverslip" else "into the specimen"
-        sentences.append(
-            f"The PSF changes with depth as in a medium of index {psf.sample_index:.2f}, "
-            f"{psf.depth_um:.0f} µm deep, with the stack running {way}. True distances along z are "
-            f"then about {stretch(psf):.2f} times those in the image, which was not resampled."
-        )
+    if psf.correction:
+        sentences.append("A free-form correction was fitted for tails that these do not explain.")
+    if is_stack:
+        sentences += _medium(psf, is_medium_unknown)
     return sentences
+
+
+def _medium(psf: OpticalModel, is_unknown: bool) -> list[str]:
+    if is_unknown:
+        return ["The image does not tell the mounting medium or the depth, so these are not known."]
+    if abs(stretch(psf) - 1) <= 0.01:
+        return []
+    way = "toward the coverslip" if psf.direction == "toward-coverslip" else "into the specimen"
+    return [
+        f"The PSF changes with depth as in a medium of index {psf.sample_index:.2f}, "
+        f"{psf.depth_um:.0f} µm deep, with the stack running {way}. True distances along z are "
+        f"then about {stretch(psf):.2f} times those in the image, which was not resampled."
+    ]
 
 
 @lru_cache(16)

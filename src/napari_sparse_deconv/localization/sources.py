@@ -7,7 +7,6 @@ from typing import TypeAlias
 import numpy as np
 from scipy import ndimage
 
-from napari_sparse_deconv.calibration.beads.patches import along_axes
 from napari_sparse_deconv.calibration.beads.photons import Exposure
 from napari_sparse_deconv.calibration.fits.table import PsfTable
 from napari_sparse_deconv.calibration.scoring import (
@@ -17,6 +16,7 @@ from napari_sparse_deconv.calibration.scoring import (
     deviance,
     score_and_information,
 )
+from napari_sparse_deconv.image.blocks import along_axes
 from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.operators.blur import reach
 

@@ -57,7 +57,7 @@ class _OnGrid:
         self.view = tuple(slice(at, at + n) for at, n in zip(self._before, shape, strict=True))
         self.fourier = Fourier(transform_grid)
 
-    def _transfer(self, kernel: Array) -> Array:
+    def transfer_of(self, kernel: Array) -> Array:
         return self.fourier.transfer_function(within(kernel, self._reaches), self._before)
 
 
@@ -66,7 +66,7 @@ class Blur(_OnGrid):
 
     def __init__(self, kernel: Array, shape: Shape, frame: Shape | None = None) -> None:
         super().__init__(kernel, shape, frame)
-        self.kernel, self.transfer = within(kernel, self._reaches), self._transfer(kernel)
+        self.kernel, self.transfer = within(kernel, self._reaches), self.transfer_of(kernel)
 
     def __call__(self, volume: Array, out: Array | None = None) -> Array:
         out = np.empty(self.shape, np.float32) if out is None else out
@@ -84,7 +84,7 @@ class Blur(_OnGrid):
 
     def squared(self) -> "Blur":
         squared = copy(self)
-        squared.kernel, squared.transfer = self.kernel**2, self._transfer(self.kernel**2)
+        squared.kernel, squared.transfer = self.kernel**2, self.transfer_of(self.kernel**2)
         return squared
 
 
@@ -101,7 +101,7 @@ class DepthBlur(_OnGrid):
         shares = np.array([np.interp(places, planes, own) for own in np.eye(len(planes))], "f4")
         used = [bool(share.any()) for share in shares]
         self._kernels, self._shares = list(compress(kernels, used)), shares[used]
-        self._transfers = list(map(self._transfer, self._kernels))
+        self._transfers = list(map(self.transfer_of, self._kernels))
 
     def __call__(self, volume: Array, out: Array | None = None) -> Array:
         out = np.empty(self.shape, np.float32) if out is None else out
@@ -116,7 +116,7 @@ class DepthBlur(_OnGrid):
         squared, kernels, shares = copy(self), self._kernels, self._shares
         squared._kernels = [k * k for k in kernels] + [a * b for a, b in pairwise(kernels)]
         squared._shares = np.concatenate([shares**2, 2 * shares[:-1] * shares[1:]])
-        squared._transfers = list(map(self._transfer, squared._kernels))
+        squared._transfers = list(map(self.transfer_of, squared._kernels))
         return squared
 
 

@@ -53,13 +53,6 @@ def in_parallel(work: Callable[[Piece], Outcome], pieces: Sequence[Piece]) -> li
     return [outcomes[number] for number in range(len(pieces))]
 
 
-def meanwhile(work: Callable[[], Outcome]) -> Callable[[], Outcome]:
-    """Start `work` on a spare core, if there is one. Returns a function that gives its outcome."""
-    if thread_count() == 1:
-        return work
-    return _pool(os.getpid()).submit(work).result
-
-
 def with_one_blas_thread(
     work: Callable[Given, Generator[Piece, None, Outcome]],
 ) -> Callable[Given, Generator[Piece, None, Outcome]]:

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from napari_sparse_deconv.image.blocks import brightest_box
+from napari_sparse_deconv.image.blocks import brightest_box, lateral_detail
 from napari_sparse_deconv.image.image import Array, Shape
 
-_VOXELS = 36 * 64 * 64  # in all crops together; it sets the time that a fit takes
+_VOXELS = 36 * 48 * 48  # in all crops together; it sets the time that a fit takes
 _MOST_PLANES = 48  # deep enough to show how the PSF changes
-_LEAST_SIDE, _MOST_SIDE = 56, 192  # voxels: at least two stencils wide, and not the whole field
+_LEAST_SIDE, _MOST_SIDE = 48, 160  # voxels: at least two stencils wide, and not the whole field
 _MOST_CROPS = 3
 
 
@@ -25,12 +25,8 @@ def sharpest_boxes(
     side = min(max(math.isqrt(_VOXELS // depth), _LEAST_SIDE), _MOST_SIDE)
     sides = np.array([depth, *(min(side, size // binning) * binning for size in shape[1:])])
     count = min(max(_VOXELS * binning**2 // int(sides.prod()), 1), _MOST_CROPS)
-    # On the root's scale, noise is the same everywhere.
-    root = np.sqrt(np.nan_to_num(light).clip(0))
-    ripple = (root - ndimage.uniform_filter(root, (1, 3, 3))) ** 2
-    ripple[ndimage.maximum_filter(np.isnan(light), (1, 3, 3))] = 0
     inner = np.maximum(np.rint(sides * (1, 0.75, 0.75) / cell), 1).astype(int)
-    detail = ndimage.uniform_filter(ripple, inner, mode="constant")
+    detail = ndimage.uniform_filter(lateral_detail(light), inner, mode="constant")
     boxes: list[tuple[slice, ...]] = []
     while len(boxes) < count and (not boxes or detail.max() > 0):
         box, _ = brightest_box(detail, cell, tuple(sides), shape)

@@ -1,34 +1,39 @@
-"""Fitting what an optical model leaves open, by the evidence of a few crops."""
+"""Fitting what the optics leave open, by the evidence of a few crops.
 
-import math
+First the lens and the slide are fitted, to all channels at once. Then each channel whose specimen
+is thin enough to show it gets a correction for what the optics cannot express.
+"""
+
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+from scipy import ndimage
 
 from napari_sparse_deconv.estimators.method import Status
-from napari_sparse_deconv.estimators.problem import Problem
-from napari_sparse_deconv.image.blocks import block_means
 from napari_sparse_deconv.image.image import Array
-from napari_sparse_deconv.operators.threads import meanwhile
 from napari_sparse_deconv.psf.optical.model import OpticalModel
+from napari_sparse_deconv.refinement.adam import Adam
 from napari_sparse_deconv.refinement.evidence import CropEvidence
-from napari_sparse_deconv.refinement.sampler import PsfSampler
-from napari_sparse_deconv.refinement.unknowns import Unknowns
+from napari_sparse_deconv.refinement.free_form import FreeForm
+from napari_sparse_deconv.refinement.search import Search
 
-# The evidence takes the specimen's prior and the PSF's form to be exactly right, and so overstates
-# what the data know. It is weighed against the usual flaws as if there were this much less.
-_TEMPERING = 10.0
-_MOST_STEPS = 12  # later ones move the PSF by less than its uncertainty
-_MOST_DEEP_STEPS = 24  # the medium and the depth can stand in for each other, and part slowly
-_SETTLED = 0.5  # in tempered log evidence, which is within its uncertainty too
-_FIRST_RADIUS, _LARGEST_RADIUS = 0.6, 1.0  # of a step, in usual flaws
-_MOST_SURPRISE = 8.0  # as in sparse specimens, which cannot go below zero to suit a PSF
-_FAR_WORSE = 1.0  # times the whole value: a PSF far too wide for the image
-_BLOCK_SIDE, _ABOVE_NOISE = 4, 1.5  # means of such blocks must vary so much more than noise
-_NUDGE = 0.05  # of a usual flaw, for derivatives
-_LEAST_CURVATURE = 0.25  # of the one expected: Powell's damping keeps the Hessian positive
+_LENS_STEPS, _LENS_STEP = 48, 0.2  # of a usual value
+# The medium and the spherical aberration stand in for each other, so the steps are lengthened along
+# what the data hold loosely. A power of 0.5 would even that out fully, and amplify noise too.
+_WHITENING, _STRETCHES = 0.4, (0.7, 2.5)
+_LINEAR_STEPS = 8  # between two samplings of the optics
+_OTHER_MEDIA_AT = 24  # the step by which the aberration is known well enough to compare its causes
+_FORM_STEPS, _FORM_STEP = 70, 0.1  # of the logarithm
+_FORM_TEMPERING = 3.0  # less than the lens's, since each of its values bears on only a few voxels
+_SPARSITY = 0.6  # for thin specimens, of which the evidence alone gives too faint a halo
+# Squared voxels of the image, along z, y and x. No structure is taken to be thinner, or the PSF
+# would take in its width, and then break it into beads. Binned pixels are that wide anyway.
+_LEAST_VARIANCES = (0.1, 0.25, 0.25)
+_LEAST_THINNESS = 0.25  # below it, a correction would take in the specimen's own softness
+# Radians. Where the optics are right, a fit still finds up to the first, from the specimen's own
+# shapes and glow. Such a correction only harms, so it is kept in full only from the second.
+_BY_CHANCE, _REAL = 0.05, 0.09
 
 
 @dataclass(frozen=True)
@@ -38,140 +43,115 @@ class FittingPsf(Status):
     psf: OpticalModel | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class _Point:
-    place: Array
-    value: float
-    gradient: Array
-    roots: list[Array]
+class JointFit:
+    """The searches of an image's channels, which share one point."""
+
+    def __init__(self, searches: Sequence[Search]) -> None:
+        own_keys = [search.unknowns.keys(channel) for channel, search in enumerate(searches)]
+        keys = list(dict.fromkeys(key for own in own_keys for key in own))
+        places = [np.array([keys.index(key) for key in own]) for own in own_keys]
+        self._all = list(zip(searches, places, strict=True))
+        self._point, self._low, self._high = np.zeros((3, len(keys)))
+        self._hessian = np.eye(len(keys))
+        for search, own in self._all:
+            self._low[own], self._high[own] = search.unknowns.low, search.unknowns.high
+
+    @property
+    def _shown(self) -> list[tuple[Search, Array]]:
+        return [(search, own) for search, own in self._all if search.shows_psf]
+
+    def fit_lens(self) -> Generator[Status, None, None]:
+        for search, own in self._all:
+            self._hessian[np.ix_(own, own)] += yield from search.begin(Status("Fitting the PSF", 0))
+        crops = [crop for search, _ in self._shown for crop in search.crops]
+        first_states = [crop.state for crop in crops]
+        curvatures, axes = np.linalg.eigh(self._hessian)
+        basis = (
+            axes
+            * np.clip((curvatures / np.median(curvatures)) ** -_WHITENING, *_STRETCHES)
+            @ axes.T
+        )
+        adam = Adam(np.full(len(self._point), _LENS_STEP), _LENS_STEPS)
+        for number in range(_LENS_STEPS if self._shown else 0):
+            if number == _OTHER_MEDIA_AT:
+                yield from self._try_other_media(crops, first_states)
+            gradient = self._point.copy()
+            for search, own in self._shown:
+                if number and number % _LINEAR_STEPS == 0:
+                    search.linearise(self._point[own])
+                psf = self._all[0][0].unknowns.model(self._point[self._all[0][1]])
+                activity = FittingPsf(
+                    f"Fitting the PSF, step {number + 1}", number / _LENS_STEPS, psf
+                )
+                gradient[own] += yield from search.gradient(self._point[own], activity)
+            self._point = np.clip(
+                self._point + basis @ adam.step(basis @ gradient), self._low, self._high
+            )
+
+    def value(self) -> Generator[Status, None, float]:
+        """Minus the log of the point's probability, up to a constant."""
+        total = float(self._point @ self._point) / 2
+        for search, own in self._shown:
+            total += yield from search.value(self._point[own], Status("Comparing PSFs"))
+        return total
+
+    def psfs(self) -> Generator[Status, None, list[OpticalModel | None]]:
+        """With nothing left open. None where no channel shows the PSF."""
+        covariance, fits = np.linalg.inv(self._hessian), list[OpticalModel | None]()
+        for search, own in self._all:
+            hessian = np.linalg.inv(covariance[np.ix_(own, own)])
+            psf = search.unknowns.settled(self._point[own], hessian, search.thickness)
+            if search.shows_psf and search.unknowns.may_correct:
+                psf = yield from _corrected(search, psf)
+            fits.append(psf if np.any(self._point[own]) or search.shows_psf else None)
+        return fits
+
+    def _try_other_media(
+        self, crops: list[CropEvidence], start: list[tuple[Array, float]]
+    ) -> Generator[Status, None, None]:
+        """A narrower aperture passes for a lower index, so the steps alone may not get there.
+
+        Each medium begins from the specimens at the `start`, which favour none.
+        """
+        (search, own), points = self._shown[0], [self._point]
+        for other in search.unknowns.in_other_media(self._point[own], search.thickness):
+            points.append(self._point.copy())
+            points[-1][own] = other
+        if len(points) == 1:
+            return
+        tried = []
+        for self._point in points:
+            for crop, state in zip(crops, start, strict=True):
+                crop.state = state
+            tried.append(((yield from self.value()), self._point, [crop.state for crop in crops]))
+        _, self._point, states = min(tried, key=lambda each: each[0])
+        for crop, state in zip(crops, states, strict=True):
+            crop.state = state
 
 
-def fit_psf(
-    unknowns: Unknowns, crops: Sequence[Problem], offset: float
-) -> Generator[Status, None, OpticalModel | None]:
-    """Trust-region BFGS. None if the image cannot tell.
-
-    The crops hold the same planes, whose middle is `offset` micrometres after the stack's.
-    """
-    if not any(map(_has_structure, crops)):
-        return None
-    search = _Search(unknowns, crops, offset)
-    here, changes = yield from search.visit(np.zeros(len(unknowns.names)), 0)
-    known = sum(crop.information(changes) for crop in search.crops) / _TEMPERING
-    hessian, radius = known + np.eye(len(here.place)), _FIRST_RADIUS
-    if np.linalg.eigvalsh(known)[-1] < 1:
-        return None
-    for number in range(1, _MOST_DEEP_STEPS):
-        if number >= _MOST_STEPS and not unknowns.is_deep(here.place):
-            break
-        step = _step(here, hessian, radius, unknowns)
-        promise = -step @ (here.gradient + hessian @ step / 2)
-        if promise < _SETTLED and np.linalg.norm(step) < radius / 2:
-            break
-        there, _ = yield from search.visit(here.place + step, number)
-        rise = there.value - here.value
-        if not rise < _FAR_WORSE * abs(here.value):  # its slope says nothing of here
-            radius /= 4
-            search.go_back(here)
-            continue
-        if number == 1:  # the guess has the right shape, but seldom the right size
-            found = step @ (there.gradient - here.gradient - step) / (step @ known @ step)
-            hessian += (np.clip(found, 1, _MOST_SURPRISE) - 1) * known
-        hessian, surprise = _updated(hessian, step, there.gradient - here.gradient)
-        # Values drift down while the specimens settle, so the slopes have a say as well.
-        if rise > 0 and (there.gradient + here.gradient) @ step > 0:
-            radius /= 2
-            search.go_back(here)
-        else:
-            here, radius = there, min(radius * (1.5 if surprise < 1.5 else 1), _LARGEST_RADIUS)
-    place = here.place + _step(here, hessian, radius / 2, unknowns)
-    return unknowns.settled(place, hessian, crops[0].shape[0] * crops[0].model.sides[0])
+def _corrected(search: Search, psf: OpticalModel) -> Generator[Status, None, OpticalModel]:
+    search.judge_thinness()
+    if search.thinness < _LEAST_THINNESS:
+        return psf
+    for crop in search.crops:
+        crop.sparsity = _SPARSITY * search.thinness
+    form = FreeForm(search.sampler, psf, search.offsets)
+    adam, amounts = Adam(_FORM_STEP / form.deviations, _FORM_STEPS), np.zeros(form.size)
+    for number in range(_FORM_STEPS):
+        activity = Status(f"Fitting the PSF's tails, step {number + 1}", number / _FORM_STEPS)
+        kernels = form.kernels(amounts)
+        slopes = yield from search.slopes(_softened(kernels, search.binning), activity)
+        slopes = _softened(slopes.sum(axis=0), search.binning)
+        amounts += adam.step(
+            form.gradient(kernels, slopes) * search.thinness / _FORM_TEMPERING + amounts
+        )
+    share = float(np.interp(form.asymmetry(amounts), (_BY_CHANCE, _REAL), (0, 1)))
+    return psf.replace(correction=form.correction(amounts, share)) if share else psf
 
 
-def _has_structure(crop: Problem) -> bool:
-    block = tuple(min(size, _BLOCK_SIDE) for size in crop.shape)
-    means = block_means(crop.photons, block)
-    means = means[np.isfinite(means)]
-    return means.size < 2 or bool(means.var() * math.prod(block) > _ABOVE_NOISE * means.mean())
-
-
-class _Search:
-    def __init__(self, unknowns: Unknowns, crops: Sequence[Problem], offset: float) -> None:
-        shape, sides = crops[0].shape, crops[0].model.sides
-        self._unknowns, self._sampler = unknowns, PsfSampler(unknowns.stated, shape, sides)
-        planes = np.linspace(0, shape[0] - 1, 3 if shape[0] > 1 else 1)
-        self._offsets = offset + (planes - planes.mean()) * sides[0]
-        self.crops = [CropEvidence(crop, self._sampler, planes) for crop in crops]
-
-    def visit(self, place: Array, number: int) -> Generator[Status, None, tuple[_Point, Array]]:
-        """The evidence there, and the kernels' derivative by each unknown."""
-        psf = self._unknowns.model(place)
-        done = 1 - (1 - number / _MOST_DEEP_STEPS) ** 2  # most fits end about half way
-        activity = FittingPsf(f"Fitting the PSF, step {number + 1}", done, psf)
-        yield activity
-        differentiated = meanwhile(lambda: self._changes(place))  # a crop keeps only one core busy
-        value = (yield from self.value(psf, activity)) + place @ place / 2
-        changes = differentiated()
-        slopes = sum(crop.slopes for crop in self.crops)
-        gradient = changes.reshape(len(place), -1) @ np.ravel(slopes) / _TEMPERING + place
-        roots = [np.array(crop.root) for crop in self.crops]
-        return _Point(place, value, gradient, roots), changes
-
-    def go_back(self, point: _Point) -> None:
-        for crop, root in zip(self.crops, point.roots, strict=True):
-            crop.root = root.copy()
-
-    def value(self, psf: OpticalModel, activity: Status) -> Generator[Status, None, float]:
-        kernels = self._sampler.kernels(psf, self._offsets)
-        for crop in self.crops:
-            yield from crop.evaluate(kernels, activity)
-        return sum(crop.value for crop in self.crops) / _TEMPERING
-
-    def _changes(self, place: Array) -> Array:
-        def sampled(task: tuple[Array, bool]) -> Array:
-            psf, offsets = self._unknowns.model(task[0]), self._offsets
-            return self._sampler.kernels(psf, offsets if task[1] else offsets[[middle]], rough=True)
-
-        middle = len(self._offsets) // 2
-        nudges = np.where(place + _NUDGE <= self._unknowns.high, _NUDGE, -_NUDGE)
-        # What is lopsided changes the PSF alike at all depths, so the middle one will do.
-        is_round = [not name.startswith(("astigmatism", "coma")) for name in self._unknowns.names]
-        tasks = [(place, True), *zip(place + np.diag(nudges), is_round, strict=True)]
-        here, *nudged = map(sampled, tasks)
-        changes = np.empty((len(place), *here.shape), np.float32)
-        for change, there, nudge in zip(changes, nudged, nudges, strict=True):
-            change[...] = (there - (here if len(there) == len(here) else here[middle])) / nudge
-        return changes
-
-
-def _step(here: _Point, hessian: Array, radius: float, unknowns: Unknowns) -> Array:
-    """To the lowest point of the quadratic model within the bounds and the radius."""
-    bounds = (unknowns.low - here.place - 1e-9, unknowns.high - here.place + 1e-9)
-    for damping in (0, *np.geomspace(0.1, 1e7, 45)):
-        root = np.linalg.cholesky(hessian + damping * np.eye(len(hessian)))
-        target = -np.linalg.solve(root, here.gradient)
-        step = optimize.lsq_linear(root.T, target, bounds, "bvls").x
-        if np.linalg.norm(step) <= radius:
-            break
-    return (here.place + step).clip(unknowns.low, unknowns.high) - here.place
-
-
-def _updated(hessian: Array, step: Array, change: Array) -> tuple[Array, float]:
-    """By BFGS. Also how many times more the ground curved than was expected."""
-    expected = hessian @ step
-    surprise = float(step @ change / (step @ expected))
-    if surprise < _LEAST_CURVATURE:
-        change = expected + (1 - _LEAST_CURVATURE) / (1 - surprise) * (change - expected)
-    gained = np.outer(change, change) / (step @ change)
-    return hessian + gained - np.outer(expected, expected) / (step @ expected), surprise
-
-
-def likeliest(
-    models: Sequence[OpticalModel], crops: Sequence[Problem], offset: float
-) -> Generator[Status, None, OpticalModel]:
-    """The one with the most evidence, each as it is."""
-    values = []
-    for model in models:
-        search = _Search(Unknowns(model, is_stack=True), crops, offset)
-        values.append((yield from search.value(model, Status("Comparing PSFs"))))
-    return models[int(np.argmin(values))]
+def _softened(kernels: Array, binning: int) -> Array:
+    """As they blur the thinnest structure. This is its own adjoint."""
+    for axis, variance in enumerate(_LEAST_VARIANCES[: 3 if binning == 1 else 0], 1):
+        taps = (variance / 2, 1 - variance, variance / 2)
+        kernels = ndimage.correlate1d(kernels, taps, axis, mode="constant")
+    return kernels

@@ -20,10 +20,15 @@ from napari_sparse_deconv.psf.optical.widefield import USUAL_SHEET_UM
 _LEAST_MISMATCH = 0.005  # of the indices: below it, only its product with the depth matters
 _SIGNIFICANT = 1.5  # deviations, which are themselves generous
 _SHALLOWEST = 0.3  # of the thickness that was seen: any less puts the specimen inside the glass
-_DEEP = 0.6  # of the usual path: about a tenth of a wave
 _SCATTER = 0.02  # waves: a fit finds nearly so much in a perfect lens, and harms it by that
 _DEEPEST_UM = 1000.0
-_LOWEST_INDEX = 1.32  # no mounting medium is below water's
+_INDICES = (1.32, 1.6)  # no mounting medium is below water's, or above this
+_USUAL_MEDIA = (1.35, 1.45)  # buffer and living cells; glycerol and the mountants made from it
+_HINT, _CLEARANCE = (
+    0.3,
+    1.25,
+)  # times the least path in a medium: to try it at all, and to try it at
+_GREEN_NM = 520.0  # aberrations are lengths, which channels share. They count in waves of this
 
 
 @dataclass(frozen=True)
@@ -61,10 +66,19 @@ class Unknowns:
         each += [_SHEET] * is_stack + [_DEPLETION]
         self.each = [one for one in each if values.get(one.name, 0) is None]
         if stated.aberrations is None and is_stack:
-            self.each += [_SPHERICAL, *_ASYMMETRIC]
+            scale = _GREEN_NM / stated.wavelength_nm
+            self.each += [
+                Unknown(one.name, 0, one.usual * scale, one.low * scale, one.high * scale)
+                for one in (_SPHERICAL, *_ASYMMETRIC)
+            ]
         if is_stack:
             self.each += self._of_medium()
+        self.may_correct = is_stack and stated.aberrations is None and stated.correction is None
         self.names = [one.name for one in self.each]
+        self.is_aberration = np.array(
+            [name in (*ZERNIKE, "path", "mismatch") for name in self.names]
+        )
+        self.is_round = np.array([not name.startswith(("astig", "coma")) for name in self.names])
         self._ideal, self._usual = (
             np.array([(one.ideal, one.usual) for one in self.each]).reshape(-1, 2).T
         )
@@ -73,11 +87,13 @@ class Unknowns:
 
     def _of_medium(self) -> list[Unknown]:
         stated, index = self.stated, self.stated.immersion_index
-        mismatch = Unknown("mismatch", 0.0, 0.1, min(_LOWEST_INDEX - index, 0), max(1.6 - index, 0))
+        mismatch = Unknown(
+            "mismatch", 0.0, 0.1, min(_INDICES[0] - index, 0), max(_INDICES[1] - index, 0)
+        )
         probe = ideal(stated).replace(
             sample_index=index + _LEAST_MISMATCH, depth_um=1 / _LEAST_MISMATCH
         )
-        waves = pupil_of(probe).wavefront_error
+        waves = pupil_of(probe).wavefront_error * stated.wavelength_nm / _GREEN_NM
         path = Unknown("path", 0.0, 0.15 / waves)
         is_matched = stated.sample_index is not None and abs(stated.sample_index - index) < 1e-3
         return [mismatch] * (stated.sample_index is None) + [path] * (
@@ -87,9 +103,29 @@ class Unknowns:
     def values(self, point: Array) -> dict[str, float]:
         return dict(zip(self.names, (self._ideal + self._usual * point).tolist(), strict=True))
 
-    def is_deep(self, point: Array) -> bool:
-        """Whether the path through the mounting medium is a large part of the flaws."""
-        return "path" in self.names and abs(point[self.names.index("path")]) > _DEEP
+    def keys(self, channel: object) -> list[object]:
+        """Equal for the unknowns that channels share: those of the objective and of the slide."""
+        names = ("na", "immersion_index", "sample_index", "depth_um", "direction")
+        slide = tuple(getattr(self.stated, name) for name in names)
+        pairs = zip(self.names, self.is_aberration, strict=True)
+        return [(name, slide if is_shared else channel) for name, is_shared in pairs]
+
+    def in_other_media(self, point: Array, thickness: float) -> list[Array]:
+        """Points with about the same aberration, in the usual media and with the whole aperture."""
+        if not {"mismatch", "path"} <= set(self.names):
+            return []
+        others, values = [], self.values(point)
+        for mismatch in np.subtract(_USUAL_MEDIA, self.stated.immersion_index).tolist():
+            shallowest = (
+                abs(mismatch) * thickness / 2
+            )  # the path when the stack begins at the glass
+            if abs(mismatch) > _LEAST_MISMATCH and abs(values["path"]) > _HINT * shallowest:
+                path = math.copysign(
+                    max(abs(values["path"]), _CLEARANCE * shallowest), values["path"]
+                )
+                other = values | {"mismatch": mismatch, "path": path, "aperture_used": 1.0}
+                others.append(([other[name] for name in self.names] - self._ideal) / self._usual)
+        return others
 
     def model(self, point: Array) -> OpticalModel:
         stated, values = self.stated, self.values(point)
@@ -106,6 +142,9 @@ class Unknowns:
             if values.get("path"):
                 mismatch = math.copysign(max(abs(mismatch), _LEAST_MISMATCH), mismatch)
             changes["sample_index"] = max(stated.immersion_index + mismatch, 1.0)
+        if "aperture_used" in values:  # of the rays that leave the medium, so that it always counts
+            index = changes.get("sample_index", stated.sample_index) or stated.na
+            changes["aperture_used"] *= min(index / stated.na, 1)
         model = stated.model_copy(update=changes)
         if values.get("path"):
             return at_depth(
@@ -122,11 +161,12 @@ class Unknowns:
         if {"mismatch", "path", "spherical"} <= set(self.names):
             at = self.names.index("mismatch")
             is_unsure = abs(point[at]) < _SIGNIFICANT * math.sqrt(np.linalg.inv(hessian)[at, at])
+            is_unsure |= point[at] >= self.high[at] > 0 or model.depth_um == _DEEPEST_UM
             if is_unsure or (model.depth_um or 0) < _SHALLOWEST * thickness:
                 model = _without_medium(model)
         if "spherical" in self.names:
-            flaws = pupil_of(model).wavefront_error
-            model = model.replace(aberrations={}) if flaws < _SCATTER else model
+            waves = pupil_of(model).wavefront_error
+            model = model.replace(aberrations={}) if waves < _SCATTER else model
         # Each with the others held, since only that changes the PSF.
         spreads = dict(
             zip(self.names, (self._usual / np.sqrt(np.diag(hessian))).tolist(), strict=True)
@@ -151,6 +191,16 @@ def pinned(model: OpticalModel) -> OpticalModel:
     return model.replace(
         **{name: ideal[name] for name, value in model if value is None and name in ideal}
     )
+
+
+def is_medium_unknown(stated: OpticalModel, fitted: OpticalModel) -> bool:
+    """Whether a fit left the index or the depth untold, or ran into a bound with either."""
+    index = fitted.sample_index or fitted.immersion_index
+    is_untold = (
+        index == fitted.immersion_index or not _INDICES[0] + 1e-6 < index < _INDICES[1] - 1e-6
+    )
+    is_at_bound = stated.depth_um is None and fitted.depth_um == _DEEPEST_UM
+    return is_at_bound or (stated.sample_index is None and is_untold)
 
 
 def _without_medium(model: OpticalModel) -> OpticalModel:

@@ -14,6 +14,7 @@ import numpy as np
 from napari_sparse_deconv.calibration.beads.finding import CLUMP, SATURATED, Spots
 from napari_sparse_deconv.calibration.beads.photons import Exposure
 from napari_sparse_deconv.calibration.scoring import FAINTEST, deviance, deviances
+from napari_sparse_deconv.image.blocks import along_axes
 from napari_sparse_deconv.image.image import Array, Spacing
 
 # From edges (source, edge) along z, y and x, counted from each source, to its share in each bin.
@@ -349,12 +350,6 @@ class Patches:
             for values in ((self.photons - expected) ** 2, expected, own**2)
         )
         return (error - 1.5 * noise).clip(0) / signal.clip(1e-20)
-
-
-def along_axes(matrices: Sequence[Array], volume: Array) -> Array:
-    """Apply a matrix along each of z, y and x."""
-    z, y, x = matrices
-    return y @ np.tensordot(z, volume, 1) @ x.T
 
 
 def _bins_within(edges: Sequence[Array], centre: Array, reach: Array) -> Array:

@@ -8,11 +8,11 @@ from napari_sparse_deconv.calibration.beads.patches import (
     BeadField,
     Patches,
     Placement,
-    along_axes,
 )
 from napari_sparse_deconv.calibration.fits.candidate import Candidate
 from napari_sparse_deconv.calibration.fits.table import PsfTable, widened
 from napari_sparse_deconv.calibration.scoring import deviances
+from napari_sparse_deconv.image.blocks import along_axes
 from napari_sparse_deconv.image.image import SPATIAL_AXES, Array
 from napari_sparse_deconv.psf.cleaning import without_noise_floor
 from napari_sparse_deconv.psf.measured import Measured

@@ -8,13 +8,14 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from napari_sparse_deconv.calibration.beads.patches import Patches, Placement, along_axes
+from napari_sparse_deconv.calibration.beads.patches import Patches, Placement
 from napari_sparse_deconv.calibration.evidence import BeadEvidence
 from napari_sparse_deconv.calibration.fits.candidate import Candidate
 from napari_sparse_deconv.calibration.fits.kernels import FLAT, Kernels, shares
 from napari_sparse_deconv.calibration.fits.split_bregman import SplitBregman
 from napari_sparse_deconv.calibration.scoring import FAINTEST, deviance
 from napari_sparse_deconv.calibration.settings import CalibrationSettings
+from napari_sparse_deconv.image.blocks import along_axes
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.psf.gaussian import FWHM_PER_SIGMA

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from napari_sparse_deconv.calibration.beads.patches import BIN_GROWTH, BeadField, along_axes
+from napari_sparse_deconv.calibration.beads.patches import BIN_GROWTH, BeadField
 from napari_sparse_deconv.calibration.fits.lens_terms import BALL
+from napari_sparse_deconv.image.blocks import along_axes
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.psf.optical.lens import (
     integrated,

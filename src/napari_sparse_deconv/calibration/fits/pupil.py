@@ -10,12 +10,12 @@ from napari_sparse_deconv.calibration.beads.patches import (
     Light,
     Patches,
     Placement,
-    along_axes,
 )
 from napari_sparse_deconv.calibration.fits.candidate import Candidate
 from napari_sparse_deconv.calibration.fits.lens_table import LensGrid, LensTable
 from napari_sparse_deconv.calibration.fits.lens_terms import LensTerms
 from napari_sparse_deconv.calibration.scoring import Derivatives, descend, deviance
+from napari_sparse_deconv.image.blocks import along_axes
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 

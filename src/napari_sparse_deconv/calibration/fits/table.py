@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from napari_sparse_deconv.calibration.beads.patches import along_axes
+from napari_sparse_deconv.image.blocks import along_axes
 from napari_sparse_deconv.image.image import Array, Spacing
 from napari_sparse_deconv.psf.measured import rebinning
 from napari_sparse_deconv.psf.model import PsfModel

@@ -23,9 +23,11 @@ from napari_sparse_deconv.pipeline.instrument.camera import with_camera
 from napari_sparse_deconv.pipeline.job import Job
 from napari_sparse_deconv.pipeline.survey import Survey, survey
 from napari_sparse_deconv.pipeline.tiles.budget import block_voxels, fit_into_memory, sampled_within
+from napari_sparse_deconv.psf.optical.lens import is_vectorial
 from napari_sparse_deconv.psf.optical.widefield import USUAL_THICKNESS_UM, Widefield
 from napari_sparse_deconv.psf.unit import unit_of
 from napari_sparse_deconv.refinement.instrument.planes import lone_plane
+from napari_sparse_deconv.refinement.unknowns import is_medium_unknown
 
 _MOST_SURVEYED = 12  # volumes, evenly spread over a series
 _SAMPLE_VOXELS = 2**20  # more do not make the camera better known; a series takes a quarter of each
@@ -82,6 +84,8 @@ def _analyse(
         fits = yield from cached(key, fit_psfs(image, unfitted, relay))
         for each, (psf, origin) in zip(unfitted, fits, strict=True):
             origins = each.settings.origins | {"flaws": origin}
+            if is_vectorial(stated := each.settings.psf) and is_medium_unknown(stated, psf):
+                origins["medium"] = "assumed"
             settings[each.channel] = each.settings.replace(psf=psf, origins=origins)
     plans = []
     for channel in found if relay.only is None else [relay.only]:
@@ -170,7 +174,7 @@ def _plan(
     """The final forward model, and the tiles that follow from it and from the method."""
     yield Status("Planning")
     psf, is_plane = settings.psf, image.volume_shape[0] == 1
-    if isinstance(psf, Widefield) and psf._is_vectorial and psf.thickness_um is None and is_plane:
+    if isinstance(psf, Widefield) and psf.thickness_um is None and is_plane:
         is_other_kind = image.optics.of_channel(found.channel).unmodelled_kind
         is_thick = settings.remove_haze and not (
             settings.method.specimen == "sparse" or is_other_kind

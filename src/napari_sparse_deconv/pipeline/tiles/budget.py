@@ -12,6 +12,7 @@ from napari_sparse_deconv.image.image import Image, Shape
 from napari_sparse_deconv.operators.forward_model import ForwardModel
 from napari_sparse_deconv.pipeline.tiles.grid import Cut, Tiling
 from napari_sparse_deconv.pipeline.tiles.memory import in_words
+from napari_sparse_deconv.psf.kernel import kernel_shape
 from napari_sparse_deconv.psf.measured import Measured
 from napari_sparse_deconv.psf.model import MOST_PSF_VOXELS, PsfModel
 
@@ -93,7 +94,7 @@ def overlap_for(model: ForwardModel) -> Shape:
 def _affordable(psf: PsfModel, image: Image, spare: int) -> list[int] | None:
     """The shape of the largest image whose kernel fits into memory, unless this one's does."""
     if not isinstance(psf, Measured) or (psf.far and image.spacing):
-        wanted = (1, *psf._shape_for(image.volume_shape, image.voxel_size()))[-3:]
+        wanted = kernel_shape(psf, image)
         room = min(spare / _KERNEL_BYTES, MOST_PSF_VOXELS / 2) / math.prod(wanted)
         if room < 1:
             scale = room ** (1 / sum(size > 1 for size in wanted))

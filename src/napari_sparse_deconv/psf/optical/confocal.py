@@ -48,6 +48,9 @@ class ScannedSpot(OpticalModel):
         blur = 1 + _TAIL * pupil.wavefront_error
         axial = depths_of_focus * pupil.depth_of_focus * blur / (self.z_scale or 1)
         lateral = radii * 0.61 * pupil.wavelength / pupil.edge * blur**0.5
+        if self.correction:
+            z, *across = (max(-knots[0], knots[-1]) for knots in self.correction.knots_um)
+            axial, lateral = max(axial, z), max(lateral, *across)
         return min(depth, axial), lateral, lateral
 
 

@@ -10,6 +10,7 @@ from pydantic import Field
 from scipy import fft
 
 from napari_sparse_deconv.image.image import Array, Spacing
+from napari_sparse_deconv.psf.optical.correction import Correction, corrected
 from napari_sparse_deconv.psf.optical.diffraction import DiffractionModel, voxel_nodes
 from napari_sparse_deconv.psf.optical.pupil import Aberration, Pupil, Window
 
@@ -39,6 +40,8 @@ class OpticalModel(DiffractionModel):
         How far the focus really moves for each micrometre of the stated z step.
     blur_um
         The sigma of a further lateral blur, as from vibration.
+    correction
+        A smooth factor on the light, for what the optics do not explain.
     deviations
         How far each fitted value may be off, by its name. Error bars allow for them.
     """
@@ -67,6 +70,7 @@ class OpticalModel(DiffractionModel):
     apodisation: float | None = Field(default=None, ge=-3, le=10)
     z_scale: float | None = Field(default=None, ge=0.2, le=5)
     blur_um: float | None = Field(default=None, ge=0, le=10)
+    correction: Correction | None = None
     deviations: dict[str, Annotated[float, Field(ge=0, le=10)]] = Field(default_factory=dict)
 
     def __hash__(self) -> int:
@@ -119,6 +123,13 @@ class OpticalModel(DiffractionModel):
         )
 
     def _integrate(self, centres: Sequence[Array], voxel: Spacing, rough: bool = False) -> Array:
+        light = self._diffracted(centres, voxel, rough)
+        if self.correction is None:
+            return light
+        peak = self._diffracted([np.zeros(1)] * 3, (0.0, 0.0, 0.0), rough).item()
+        return corrected(self.correction, light, peak, centres)
+
+    def _diffracted(self, centres: Sequence[Array], voxel: Spacing, rough: bool) -> Array:
         """Under coarse voxels, a cone is too wide to work out at the scale of the wavelength.
 
         Far from focus its shape is that of its rays, so a longer wave serves there.
