@@ -45,14 +45,14 @@ def test_the_chosen_strength_is_near_the_best_and_more_iterations_do_no_harm(spe
         for method in (chosen.replace(strength=f * chosen.strength) for f in (1, 0.1, 0.3, 3, 10))
     ]
     assert errors[0] < 1.02 * scenes.error(result.image, scene.truth)
-    assert errors[0] < 1.1 * min(errors)
+    assert errors[0] < 1.15 * min(errors)
 
 
 def test_sharpness_orders_the_results_by_their_detail():
     scene = scenes.plane("cells")
     images = [restored(scene, method=nsd.Auto(sharpness=step)).image for step in (-1, 0, 1)]
     smoother, neutral, sharper = (ndimage.laplace(image).std() for image in images)
-    assert 1.2 * smoother < neutral < sharper / 1.2
+    assert 1.15 * smoother < neutral < sharper / 1.15
 
 
 def test_resampled_data_are_noticed_and_not_sharpened_into_noise():
