@@ -1,5 +1,6 @@
 """What people type, what becomes of outputs, and the habits of other systems."""
 
+import errno
 import io
 import os
 import sys
@@ -104,6 +105,20 @@ def test_a_refused_folder_is_tried_once_and_a_blocked_rename_again(tmp_path, mon
 def test_a_command_for_windows():
     call = Call(FileOrigin(Path("R&D(1).tif")), None, None, None, None, None)
     assert 'run "R&D(1).tif" -o' in call.command_line(windows=True)
+    call = Call(FileOrigin(Path("$a`b.tif")), None, None, None, None, None)
+    assert 'run "`$a``b.tif" -o' in call.command_line(windows=True)
+
+
+def test_a_killed_runs_marker_does_not_block_a_drive_without_locks(tmp_path, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", no_locks)
+    with working_folder(tmp_path / "a.tif") as folder:
+        (folder / "part").touch()
+    (folder / "lock").write_text("12345\nanother-host\n")
+    with working_folder(tmp_path / "a.tif") as again:
+        assert (again / "part").exists()
 
 
 def test_kernels_run_without_a_cache(monkeypatch):

@@ -154,7 +154,7 @@ def test_olympus_oir(tmp_path):
 
 
 def test_mrc(tmp_path):
-    mrcfile.write(tmp_path / "a.mrc", STACK[0], voxel_size=(1000, 1000, 3000))
+    mrcfile.write(tmp_path / "a.mrc", STACK[0, :, ::-1], voxel_size=(1000, 1000, 3000))
     image = nsd.read_image(tmp_path / "a.mrc")
     assert np.array_equal(image.data, STACK[0]) and image.spacing == pytest.approx(SIDES)
 
@@ -166,7 +166,7 @@ def deltavision(path, planes, channels=1, order=0, panels=0, heights=()):
     struct.pack_into("<2h12x3h", header, 180, 1, order, channels, 525, 600)
     struct.pack_into("<i", header, 880, panels)
     records = b"".join(struct.pack("<16xf", height) for height in heights)
-    path.write_bytes(header + records + planes.tobytes())
+    path.write_bytes(header + records + planes[..., ::-1, :].tobytes())
     return path
 
 

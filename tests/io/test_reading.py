@@ -91,6 +91,7 @@ class TestRealFiles:
         found = image.optics
         assert (found.na, found.immersion_index, found.wavelengths_nm[0], found.modality) == optics
         expected = pytest.importorskip(library).imread(str(real_data / name))
+        expected = expected[..., ::-1, :] if library == "mrc" else expected  # as Bio-Formats
         np.testing.assert_array_equal(pickle.loads(pickle.dumps(image.data)), np.squeeze(expected))
 
     def test_scenes(self, real_data, either_way, cli):

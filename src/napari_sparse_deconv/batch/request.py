@@ -63,6 +63,8 @@ class Request:
         Other files that no result may replace.
     together
         Whether the files of a batch share their PSF, gain, strength and unit.
+    dtype
+        As `write_image` takes it.
     """
 
     plan: Callable[[Image], Job]
@@ -73,6 +75,7 @@ class Request:
     uncertainty: bool = False
     inputs: tuple[Path, ...] = ()
     together: bool = False
+    dtype: str | None = None
 
 
 @dataclass(frozen=True)
@@ -138,7 +141,9 @@ def _restore_file(
         if not found:
             earlier = recipe_in(item.output)
             overwrite = request.overwrite or _is_from(item.output, fingerprint)
-            written = yield from _restore(job, item.output, folder, fingerprint, overwrite, doubts)
+            written = yield from _restore(
+                job, item.output, folder, fingerprint, overwrite, doubts, request.dtype
+            )
             if drift := written.recipe.channels[0].drift_um:
                 write_csv(track, *drift_table(job.image, drift), overwrite=True)
                 written = replace(written, paths=(*written.paths, track))
@@ -179,7 +184,13 @@ def _delete_maps(item: Item, request: Request, fingerprint: str) -> None:
 
 
 def _restore(
-    job: Job, output: Path, folder: Path, fingerprint: str, overwrite: bool, doubts: list[Doubt]
+    job: Job,
+    output: Path,
+    folder: Path,
+    fingerprint: str,
+    overwrite: bool,
+    doubts: list[Doubt],
+    dtype: str | None,
 ) -> Generator[Step | Status, None, Written]:
     # Each request has its own store, so that a mistyped rerun does not cost a night's tiles.
     store = TileStore(folder / fingerprint[:8])
@@ -198,10 +209,10 @@ def _restore(
         result = replace(job.image, data=last.canvas, doubts=tuple(doubts))
         if store.folder.is_dir():  # what a kill leaves half written goes with the parts
             staged = store.folder / f"r{output.name[len(stem_of(output)) :]}"
-            write_image(staged, result, recipe, overwrite=True)
+            write_image(staged, result, recipe, overwrite=True, dtype=dtype)
             move_into_place(staged, output, overwrite)
         else:
-            write_image(output, result, recipe, overwrite=overwrite)
+            write_image(output, result, recipe, overwrite=overwrite, dtype=dtype)
         clear(folder)
         return Written(recipe, (output,), last.tiles, tuple(doubts))
     finally:
@@ -219,7 +230,13 @@ def _fingerprint(item: Item, request: Request, job: Job) -> Generator[Status, No
                 content.update(block)
                 if len(block) == _BLOCK_BYTES:
                     yield Status("Reading")
-    choice = (item.scene, request.channel, job.image.axes, job.image.shape)
+    choice = (
+        item.scene,
+        request.channel,
+        job.image.axes,
+        job.image.shape,
+        *[request.dtype] * (request.dtype == "uint16"),
+    )
     return _digest(f"{content.hexdigest()} {choice} {job.recipe.model_dump_json()}")
 
 

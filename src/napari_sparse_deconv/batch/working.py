@@ -4,9 +4,11 @@ import hashlib
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from inspect import signature
 from pathlib import Path
+from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from napari_sparse_deconv.image.errors import InputError
 
@@ -19,7 +21,11 @@ def working_folder(output: Path) -> Iterator[Path]:
     name = hashlib.sha256(output.name.encode(errors="backslashreplace")).hexdigest()[:8]
     folder = output.with_name(f".{name}.parts")
     folder.mkdir(exist_ok=True)
-    lock = FileLock(folder / _LOCK, thread_local=False)
+    # Without locks, filelock would leave a marker that a killed run on another host never clears.
+    hard: dict[str, Any] = dict.fromkeys(
+        {"fallback_to_soft"} & signature(BaseFileLock.__init__).parameters.keys(), False
+    )
+    lock = FileLock(folder / _LOCK, thread_local=False, **hard)
     try:
         lock.acquire(blocking=False)
     except Timeout:

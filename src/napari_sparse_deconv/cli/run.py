@@ -42,7 +42,7 @@ from napari_sparse_deconv.io.microscopes import microscopes_for, read_microscope
 from napari_sparse_deconv.io.psf_file import read_psf
 from napari_sparse_deconv.io.read import is_image_path
 from napari_sparse_deconv.io.recipe_file import read_recipe
-from napari_sparse_deconv.io.write import ENDINGS
+from napari_sparse_deconv.io.write import DTYPES, ENDINGS, check_dtype
 from napari_sparse_deconv.pipeline.job import Job, make_job
 from napari_sparse_deconv.pipeline.tiles.memory import parse_memory
 from napari_sparse_deconv.psf.kernel import KINDS, model_for, optical_settings
@@ -100,6 +100,12 @@ def run(
         str | None,
         typer.Option(
             "--format", metavar="|".join(ENDINGS), help="Of a batch. The default is ome-tiff."
+        ),
+    ] = None,
+    dtype: Annotated[
+        str | None,
+        typer.Option(
+            metavar="|".join(DTYPES), help="uint16 halves the size, on one scale that is recorded."
         ),
     ] = None,
     together: Annotated[
@@ -173,8 +179,12 @@ def run(
             microscope=microscope,
         )
 
-    inputs = tuple(path for path in (psf, recipe) if path)
-    request = Request(job_for, axes, channel, overwrite, uncertainty=uncertainty, inputs=inputs)
+    check_dtype(dtype)
+    frames = (Path(name) for entry in entries for name in (entry.dark, entry.flat) if name)
+    inputs = tuple(path for path in (psf, recipe, *frames) if path)
+    request = Request(
+        job_for, axes, channel, overwrite, uncertainty=uncertainty, inputs=inputs, dtype=dtype
+    )
     ending = _ending(file_format)
     if _is_batch(images, output, file_format):
         items = list_items(images, Path(output), ending, scene, inputs, subfolders)

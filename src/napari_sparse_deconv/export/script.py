@@ -147,9 +147,13 @@ def flag(name: str) -> str:
 
 
 def _quoted_for_windows(word: str) -> str:
-    """Both cmd and PowerShell read much more than spaces as their own."""
+    """Both cmd and PowerShell read much more than spaces as their own.
+
+    Within quotes, PowerShell still runs what follows `$`, unless a backtick comes first.
+    """
     is_plain = re.fullmatch(r"[\w.,:/\\+-]+", word)
-    return word if is_plain else '"' + re.sub(r"(\\+)$", r"\1\1", word) + '"'
+    escaped = re.sub("([$`\u201c-\u201e])", r"`\1", word)
+    return word if is_plain else '"' + re.sub(r"(\\+)$", r"\1\1", escaped) + '"'
 
 
 def _opened_as(image: Image, origin: FileOrigin) -> tuple[str | None, Image] | None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -49,7 +50,11 @@ class Image:
     file_name
         The name of the file that it was read from, without its folder.
     colours
-        For each channel, the name of the colour map that it was shown in.
+        For each channel, the name of the colour map that it was shown in, or a colour as "#ff8000".
+    frame_interval
+        Seconds from one time point to the next, if that is known.
+    stage_positions
+        For each position, where the stage stood: micrometres along "X", "Y" and "Z".
 
     Examples
     --------
@@ -67,6 +72,8 @@ class Image:
     doubts: tuple[Doubt, ...] = ()
     file_name: str = ""
     colours: tuple[str, ...] = ()
+    frame_interval: float | None = None
+    stage_positions: tuple[Mapping[str, float], ...] = ()
 
     def __post_init__(self) -> None:
         data = _checked_data(self.data)
@@ -81,6 +88,8 @@ class Image:
         for name in ("processing", "doubts", "colours"):
             check_kind(getattr(self, name), list | tuple, name, "Pass a list of texts.")
             object.__setattr__(self, name, tuple(getattr(self, name)))
+        _check_time_and_place(self.frame_interval, self.stage_positions)
+        object.__setattr__(self, "stage_positions", tuple(self.stage_positions))
 
     @property
     def shape(self) -> Shape:
@@ -217,6 +226,24 @@ def checked_spacing(spacing: SpacingLike, axes: str = SPATIAL_AXES) -> dict[str,
                 "spacing",
             )
     return {axis: float(spacing[axis]) for axis in SPATIAL_AXES if axis in spacing and axis in axes}
+
+
+def _check_time_and_place(interval: Any, positions: Any) -> None:
+    def is_finite(value: Any) -> bool:
+        return isinstance(value, Real) and math.isfinite(value)
+
+    if interval is not None and not (is_finite(interval) and interval > 0):
+        raise InputError(f"The frame interval is {interval!r}. Give seconds.", "frame_interval")
+    if not isinstance(positions, list | tuple) or not all(
+        isinstance(each, Mapping)
+        and {*each} <= {*SPATIAL_AXES}
+        and all(map(is_finite, each.values()))
+        for each in positions
+    ):
+        raise InputError(
+            'Give the stage positions as a list such as [{"X": 10.0, "Y": -4.5}], in micrometres.',
+            "stage_positions",
+        )
 
 
 def _checked_data(data: Any) -> Any:

@@ -51,7 +51,7 @@ class Optics(Settings):
 
     The tuples have one entry for each channel. `modality` and `pinhole_au` hold for every channel
     that has no entry of its own in `modalities` and `pinholes_au`. `sample_index` is the
-    refractive index of the mounting medium.
+    refractive index of the mounting medium. `pinhole_pitch` is a spinning disk's, in diameters.
 
     Examples
     --------
@@ -69,6 +69,7 @@ class Optics(Settings):
     modalities: tuple[Modality | None, ...] = ()
     pinhole_au: Pinhole | None = None
     pinholes_au: tuple[Pinhole | None, ...] = ()
+    pinhole_pitch: Annotated[float, Field(ge=1.5, le=100)] | None = None
 
     @property
     def unmodelled_kind(self) -> str | None:

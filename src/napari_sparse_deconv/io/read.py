@@ -25,7 +25,7 @@ from napari_sparse_deconv.io.formats.png import read_png
 from napari_sparse_deconv.io.formats.tiff.reader import TIFF_MARKS, TIFF_SUFFIXES, read_tiff
 from napari_sparse_deconv.io.guards import reading
 from napari_sparse_deconv.io.lazy import voxels_of
-from napari_sparse_deconv.io.metadata.note import Note, as_noted
+from napari_sparse_deconv.io.metadata.note import Note, as_noted, warn_if_scaled
 from napari_sparse_deconv.io.metadata.stated import with_transmitted_named
 from napari_sparse_deconv.io.scene import MOST_LIKELY_CHANNELS, UNNAMED_AXES, Choose, Reader, Scene
 
@@ -97,6 +97,13 @@ def read_image(
         data = voxels_of(found, named, path.absolute())
         optics = with_transmitted_named(found.optics, found.channel_names)
         image = Image(data, named, found.spacing, optics, found.channel_names, found.processing)
+        image = replace(
+            image,
+            colours=found.colours if len(found.colours) == image.channel_count else (),
+            frame_interval=found.frame_interval,
+            stage_positions=found.stage_positions,
+        )
+        warn_if_scaled(found.note, path.name)
         image = replace(as_noted(image, found.note, found.spacing), file_name=path.name)
     if scene is not None and len(names) < 2:
         image = _position(image, scene, path)
@@ -153,6 +160,9 @@ def _located(path: str | PathLike[str]) -> Path:
 
 def _whole(path: Path) -> Path:
     """A dialog for files cannot pick a Zarr's folder, but it can pick the metadata in it."""
+    if path.name.lower().endswith(".ids.gz"):  # nor does its ending say that this is half an ICS
+        halves = (path.with_name(path.name[:-7] + ending) for ending in (".ics", ".ICS"))
+        return next(filter(Path.is_file, halves), path)
     return path.parent if path.name in ZARR_METADATA else path
 
 
@@ -202,7 +212,10 @@ def _position(image: Image, position: int, path: Path) -> Image:
     count = image.shape[image.axes.index("P")] if "P" in image.axes else 1
     position = _checked_scene(path, position, count)
     index = tuple(position if axis == "P" else slice(None) for axis in image.axes)
-    return replace(image, data=image.data[index], axes=image.axes.replace("P", ""))
+    own = image.stage_positions[position : position + 1]
+    return replace(
+        image, data=image.data[index], axes=image.axes.replace("P", ""), stage_positions=own
+    )
 
 
 def _named_axes(scene: Scene, path: Path, is_quiet: bool) -> str:

@@ -1,7 +1,8 @@
 """What a reader finds in a file, before any voxel is read."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -48,9 +49,23 @@ class Scene:
     processing: tuple[str, ...] = ()
     note: dict[str, Any] = field(default_factory=dict)
     files: frozenset[Path] = frozenset()
+    colours: tuple[str, ...] = ()
+    frame_interval: float | None = None
+    stage_positions: tuple[Mapping[str, float], ...] = ()
 
 
 Reader: TypeAlias = Callable[[Path, Choose], Scene]
+
+
+def bottom_up(scene: Scene) -> Scene:
+    """For a format that stores a picture's bottom row first. Fiji turns those over too."""
+    axis = scene.axes.index("Y")
+    return replace(scene, read=partial(_read_turned, scene.read, axis, scene.shape[axis]))
+
+
+def _read_turned(read: Callable[[Region], Array], axis: int, rows: int, region: Region) -> Array:
+    turned = slice(rows - region[axis].stop, rows - region[axis].start)
+    return np.ascontiguousarray(np.flip(read((*region[:axis], turned, *region[axis + 1 :])), axis))
 
 
 def shape_of(region: Region) -> Shape:

@@ -6,6 +6,7 @@ numba is imported at the first call, so that reading settings or `--help` does n
 import functools
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -38,13 +39,15 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         import numba
         from numba.extending import register_jitable
 
+        from napari_sparse_deconv.operators.kernel_cache import KernelCache
+
         with _registering:
             while _unregistered:
                 register_jitable(forceinline=True, **_OPTIONS)(_unregistered.pop())
-        try:
-            return numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
-        except RuntimeError:  # neither the install nor the home folder can hold a cache
-            return numba.njit(nogil=True, **_OPTIONS)(function)
+        kernel = numba.njit(nogil=True, **_OPTIONS)(function)
+        with suppress(RuntimeError):  # neither the install nor the home folder can hold a cache
+            kernel._cache = KernelCache(function)
+        return kernel
 
     return functools.wraps(function)(lambda *arguments: machine_code()(*arguments))
 

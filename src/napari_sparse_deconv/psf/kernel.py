@@ -46,6 +46,7 @@ def optical_settings(optics: Optics, channel: int = 0) -> dict[str, Any]:
         "excitation_nm": next(iter(optics.excitations_nm), None),
         "pinhole_au": optics.pinhole_au,
         "sample_index": optics.sample_index,
+        "pinhole_pitch": optics.pinhole_pitch,
     }
     return {name: value for name, value in values.items() if value is not None}
 

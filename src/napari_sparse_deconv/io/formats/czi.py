@@ -25,8 +25,15 @@ from napari_sparse_deconv.image.image import (
 )
 from napari_sparse_deconv.io.guards import vendor_library
 from napari_sparse_deconv.io.limits import MOST_METADATA_BYTES, check_holds, check_limit
+from napari_sparse_deconv.io.metadata.colours import stated_colours
 from napari_sparse_deconv.io.metadata.kinds import is_airyscan_processed
-from napari_sparse_deconv.io.metadata.stated import stated_names, stated_optics, stated_spacing
+from napari_sparse_deconv.io.metadata.stated import (
+    seconds,
+    stated_names,
+    stated_optics,
+    stated_positions,
+    stated_spacing,
+)
 from napari_sparse_deconv.io.scene import Choose, Region, Scene, shape_of
 
 _AXES = "TCZYXS"
@@ -60,7 +67,8 @@ def read_czi(path: Path, choose: Choose) -> Scene:
         raise ValueError("it holds no planes at full resolution")
     keys = sorted(scenes)
     _refuse_raw_phases(len({key[-1] for key in keys}), xml)
-    blocks = scenes[keys[choose([_scene_name(key, keys, xml) for key in keys])]]
+    blocks = scenes[chosen := keys[choose([_scene_name(key, keys, xml) for key in keys])]]
+    centre = xml.findtext(f".//Dimensions/S/Scenes/Scene[@Index='{chosen[0]}']/CenterPosition", "")
     starts = np.array([block.start for block in blocks])
     shapes = np.array([block.shape for block in blocks])
     check_holds(max(block.position for block in blocks), path.stat().st_size)
@@ -77,6 +85,7 @@ def read_czi(path: Path, choose: Choose) -> Scene:
         dtype,
         partial(_read, path, positions, (starts - origin)[:, kept], shapes[:, kept], dtype),
         tuple(shapes.max(axis=0)[kept].tolist()),
+        stage_positions=stated_positions(dict(zip("XY", centre.split(","), strict=False))),
         **_facts(xml, slice(origin[1], origin[1] + sizes[1])),
     )
 
@@ -223,6 +232,10 @@ def _facts(xml: ElementTree.Element, in_use: slice) -> dict[str, Any]:
         ),
         "channel_names": stated_names(channel.get("Name") for channel in channels),
         "processing": _processing(xml, of_channels("ChannelType")),
+        "colours": stated_colours((colour or "")[-6:] for colour in of_channels("Color")),
+        "frame_interval": seconds(
+            xml.findtext(f"{image}/Dimensions/T/Positions/Interval/Increment")
+        ),
     }
 
 

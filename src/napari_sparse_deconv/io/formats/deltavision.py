@@ -6,17 +6,24 @@ checks the file's size.
 
 import math
 import struct
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.io.guards import vendor_library
 from napari_sparse_deconv.io.limits import check_holds
 from napari_sparse_deconv.io.metadata.kinds import processing_named
-from napari_sparse_deconv.io.metadata.stated import stated_optics, stated_spacing
-from napari_sparse_deconv.io.scene import Choose, Scene, read_raw
+from napari_sparse_deconv.io.metadata.stated import (
+    stated_optics,
+    stated_positions,
+    stated_spacing,
+    usual_step,
+)
+from napari_sparse_deconv.io.scene import Choose, Scene, bottom_up, read_raw
 
 _HEADER_BYTES = 1024
 _BYTE_ORDERS = {b"\xa0\xc0": "<", b"\xc0\xa0": ">"}
@@ -27,7 +34,7 @@ _ORDERS = (
     *("PCTZ", "PTZC", "PTCZ", "TCPZ", "TPCZ", "TPZC", "ZTPC", "ZTCP"),
     *("ZCTP", "TCZP", "TZCP", "TZPC", "ZPTC", "ZPCT", "ZCPT"),
 )
-_STAGE_Z = 4  # among the floats that the extended header has for each plane
+_TIME, _STAGE_Z = 1, 4  # among the floats that the extended header has for each plane
 _FEWEST_SIM_PHASES = 3
 
 
@@ -49,11 +56,12 @@ def read_deltavision(path: Path, choose: Choose) -> Scene:
     dtype, sizes = np.dtype(order + _TYPES[header.pixel_type]), _sizes(header, head, order)
     shape, start = tuple(sizes.values()), _HEADER_BYTES + header.ext_hdr_len
     check_holds(start + math.prod(shape) * dtype.itemsize, path.stat().st_size)
-    _refuse_raw_sim(path, header, order, sizes)
+    records = _records(path, header, order, sizes)
+    _refuse_raw_sim(records)
     lens = vendor_library("mrc.lenses").D.get(header.lens_num, {})
     waves = [getattr(header, f"wave{n + 1}", 0) for n in range(sizes.get("C", 1))]
     sides = {"Z": header.dz, "Y": header.dy, "X": header.dx}
-    return Scene(
+    scene = Scene(
         "".join(sizes),
         shape,
         dtype,
@@ -68,7 +76,16 @@ def read_deltavision(path: Path, choose: Choose) -> Scene:
         ),
         channel_names=tuple(f"{wave} nm" for wave in waves) if min(waves) > 0 else (),
         processing=processing_named(head[_TITLES:].decode("latin-1")),
+        frame_interval=usual_step(f"{time:.7g}" for time in records("T")[:, _TIME]),
+        stage_positions=stated_positions(
+            *(
+                {a: f"{at:.7g}" for a, at in zip("XYZ", own, strict=True)}
+                for own in records("P")[:, 2:5]
+                if own.any()
+            )
+        ),
     )
+    return bottom_up(scene)
 
 
 def _sizes(header: Any, head: bytes, order: str) -> dict[str, int]:
@@ -88,16 +105,26 @@ def _sizes(header: Any, head: bytes, order: str) -> dict[str, int]:
     return outer | {"Y": header.height, "X": header.width}
 
 
-def _refuse_raw_sim(path: Path, header: Any, order: str, sizes: dict[str, int]) -> None:
-    """An OMX stores phases and angles as planes. Only then does a stack repeat its heights."""
+def _records(path: Path, header: Any, order: str, sizes: dict[str, int]) -> Callable[[str], Array]:
+    """Gives the extended header's floats for the planes along one axis. There may be none."""
     record, planes = header.n_ints + header.n_floats, tuple(sizes.values())[:-2]
     is_listed = header.n_ints >= 0 and 4 * record * header.n_sections <= header.ext_hdr_len
-    if "Z" not in sizes or header.n_floats <= _STAGE_Z or not is_listed:
-        return
-    records = np.memmap(path, f"{order}f4", "r", _HEADER_BYTES, (*planes, record))
-    first_stack = tuple(slice(None) if axis == "Z" else 0 for axis in list(sizes)[:-2])
-    heights = len(np.unique(records[first_stack][:, header.n_ints + _STAGE_Z]))
-    repeats, left = divmod(sizes["Z"], heights)
+
+    def along(wanted: str) -> Array:
+        if header.n_floats <= _STAGE_Z or not is_listed:
+            return np.empty((0, _STAGE_Z + 1))
+        stored = np.memmap(path, f"{order}f4", "r", _HEADER_BYTES, (*planes, record))
+        line = tuple(slice(None) if axis == wanted else 0 for axis in list(sizes)[:-2])
+        return np.array(stored[line]).reshape(-1, record)[:, header.n_ints :]
+
+    return along
+
+
+def _refuse_raw_sim(records: Callable[[str], Array]) -> None:
+    """An OMX stores phases and angles as planes. Only then does a stack repeat its heights."""
+    stack = records("Z")[:, _STAGE_Z]
+    heights = len(np.unique(stack))
+    repeats, left = divmod(len(stack), heights or 1)
     if heights > 1 and repeats >= _FEWEST_SIM_PHASES and not left:
         raise ValueError(
             f"it is raw structured illumination (SIM), with {repeats} images at each height. "

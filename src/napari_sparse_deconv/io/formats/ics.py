@@ -4,10 +4,10 @@ The header is lines of words. The voxels follow it, or lie in an `.ids` file of 
 No library for it installs without a compiler.
 """
 
-import gzip
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +15,26 @@ import numpy as np
 
 from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.image.optics import Optics
+from napari_sparse_deconv.io.gzip_stream import gzip_stream
 from napari_sparse_deconv.io.limits import MOST_METADATA_BYTES, check_holds, check_limit
 from napari_sparse_deconv.io.metadata.kinds import processing_named
 from napari_sparse_deconv.io.metadata.pinholes import airy_units
 from napari_sparse_deconv.io.metadata.stated import (
     micrometres,
+    seconds,
     stated_names,
     stated_optics,
     stated_spacing,
 )
-from napari_sparse_deconv.io.scene import OTHER_AXIS, Choose, Region, Scene, from_frames, read_raw
+from napari_sparse_deconv.io.scene import (
+    OTHER_AXIS,
+    Choose,
+    Region,
+    Scene,
+    bottom_up,
+    from_frames,
+    read_raw,
+)
 
 _AXES = {"x": "X", "y": "Y", "z": "Z", "t": "T", "time": "T", "f": OTHER_AXIS}
 _AXES |= dict.fromkeys(("c", "ch", "channel", "channels", "p", "probe", "tensor"), "C")
@@ -76,7 +86,7 @@ def read_ics(path: Path, choose: Choose) -> Scene:
         math.prod(shape) * dtype.itemsize,
         header.first("representation", "compression"),
     )
-    if compression == "gzip":
+    if compression == "gzip" or source.suffix.lower() == ".gz":
         check_holds(needed, _BEST_DEFLATE_RATIO * source.stat().st_size)
         read, piece = partial(_read_packed, source, start, shape, dtype), shape[-2:]
     elif compression in (None, "uncompressed"):
@@ -84,13 +94,18 @@ def read_ics(path: Path, choose: Choose) -> Scene:
         read, piece = partial(read_raw, source, start, shape, dtype), ()
     else:
         raise ValueError(f"its compression, {compression}, is not supported. Save it without")
-    scales = zip(
-        letters, header("parameter", "scale")[1:], header("parameter", "units")[1:], strict=False
+    scales = list(
+        zip(
+            letters,
+            header("parameter", "scale")[1:],
+            header("parameter", "units")[1:],
+            strict=False,
+        )
     )
     sides = {axis: micrometres(scale, unit) for axis, scale, unit in scales if axis in "ZYX"}
     channels = shape[axes.index("C")] if "C" in axes else 1
     labels = header("history", "labels")
-    return Scene(
+    scene = Scene(
         axes,
         shape,
         dtype,
@@ -101,13 +116,21 @@ def read_ics(path: Path, choose: Choose) -> Scene:
         stated_names(labels if len(labels) == channels > 1 and "x" not in labels else ()),
         processing_named([line for line in header.lines if line[:1] == ["history"]]),
         files=frozenset({path, source}),
+        frame_interval=next(
+            (seconds(step, unit) for axis, step, unit in scales if axis == "T"), None
+        ),
     )
+    is_from_huygens = "SVI" in " ".join(header("history", "software"))
+    is_cartesian = str(header.first("layout", "coordinates")).lower() == "cartesian"
+    return bottom_up(scene) if "Y" in axes and (is_from_huygens or is_cartesian) else scene
 
 
 def _sister(path: Path, suffix: str) -> Path:
     for ending in (path.suffix, suffix, suffix.upper()):
         if ending.lower() == suffix and (sister := path.with_suffix(ending)).is_file():
             return sister
+    if (packed := path.with_suffix(f"{suffix}.gz")).is_file() and suffix == ".ids":
+        return packed
     if path.with_suffix(f"{suffix}.Z").is_file():
         raise ValueError("its voxels are packed as .ids.Z. Unpack that file first")
     raise ValueError(f"it is incomplete: its other half, {path.stem}{suffix}, is not beside it")
@@ -123,7 +146,7 @@ def _voxels_at(path: Path, header: _Header) -> tuple[Path, int]:
 def _pixel_type(header: _Header, bits: int) -> np.dtype:
     form = header.first("representation", "format") or "integer"
     is_signed = header.first("representation", "sign") == "signed"
-    kind = {"real": "f", "integer": "i" if is_signed else "u"}.get(form)
+    kind = {"real": "f", "float": "f", "integer": "i" if is_signed else "u"}.get(form)
     if kind is None or bits not in (8, 16, 32, 64) or (kind, bits) == ("f", 8):
         raise ValueError(f"its type of pixel, {form} of {bits} bits, is not supported")
     is_little = header.first("representation", "byte_order") in (None, "1")
@@ -131,38 +154,40 @@ def _pixel_type(header: _Header, bits: int) -> np.dtype:
 
 
 def _read_packed(path: Path, start: int, shape: Shape, dtype: np.dtype, region: Region) -> Array:
-    """One pass through the stream, keeping a plane at a time."""
     size = math.prod(shape[-2:]) * dtype.itemsize
-    with path.open("rb") as raw:
-        raw.seek(start)
-        with gzip.GzipFile(fileobj=raw) as stream:
+    stream = gzip_stream(path, start, math.prod(shape) * dtype.itemsize)
 
-            def plane(number: int, within: Region) -> Array:
-                try:
-                    stream.seek(number * size)
-                    return np.ndarray(shape[-2:], dtype, stream.read(size))[within]
-                except (EOFError, TypeError):
-                    raise ValueError("it is truncated: some of its planes are missing") from None
+    def plane(number: int, within: Region) -> Array:
+        if len(held := stream.read(number * size, size)) < size:
+            raise ValueError("it is truncated: some of its planes are missing")
+        return np.ndarray(shape[-2:], dtype, held)[within]
 
-            return from_frames(region, shape[:-2], dtype, plane)
+    return from_frames(region, shape[:-2], dtype, plane)
 
 
 def _optics(header: _Header, channels: int) -> Optics:
     """The pinhole is stated as its radius in the specimen."""
 
     def of_channels(*key: str) -> Sequence[Any]:
-        values = header("sensor", *key)
+        values, states = header("sensor", *key), header("sensor", "s_states", key[-1])
+        if len(states) == 1:
+            states *= len(values)
+        # A value that nobody entered is marked as the default.
+        values = [
+            "" if state == "default" else value
+            for value, state in zip_longest(values, states[: len(values)])
+        ]
         return values * channels if len(values) == 1 else [*values, *[""] * channels][:channels]
 
     def nanometres(name: str) -> list[float]:
         return [_in_nm(value) for value in of_channels("s_params", name)]
 
-    na, emissions = header.first("sensor", "s_params", "NumAperture"), nanometres("LambdaEm")
+    na, emissions = of_channels("s_params", "NumAperture")[0], nanometres("LambdaEm")
     photons = of_channels("s_params", "ExPhotonCnt")
     return stated_optics(
         na=na,
-        index=header.first("sensor", "s_params", "RefrInxLensMedium"),
-        sample_index=header.first("sensor", "s_params", "RefrInxMedium"),
+        index=of_channels("s_params", "RefrInxLensMedium")[0],
+        sample_index=of_channels("s_params", "RefrInxMedium")[0],
         emissions=emissions,
         excitations=nanometres("LambdaEx"),
         modes=[

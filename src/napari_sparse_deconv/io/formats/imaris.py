@@ -1,6 +1,9 @@
 """Imaris 5.5 and later, through h5py."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,11 +13,19 @@ import numpy as np
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.io.guards import vendor_library
+from napari_sparse_deconv.io.metadata.colours import stated_colours
 from napari_sparse_deconv.io.metadata.kinds import kind_named, processing_named
 from napari_sparse_deconv.io.metadata.pinholes import airy_units, scan_head_factor
-from napari_sparse_deconv.io.metadata.stated import stated_names, stated_optics, stated_spacing
-from napari_sparse_deconv.io.scene import Choose, Region, Scene, from_frames
+from napari_sparse_deconv.io.metadata.stated import (
+    stated_names,
+    stated_optics,
+    stated_positions,
+    stated_spacing,
+    usual_step,
+)
+from napari_sparse_deconv.io.scene import Choose, Region, Scene, from_frames, shape_of
 
+_SHUFFLE, _LZ4 = 2, 32004  # HDF5's numbers for its filters
 _FINEST = "DataSet/ResolutionLevel 0"
 
 
@@ -23,7 +34,11 @@ def read_imaris(path: Path, choose: Choose) -> Scene:
         if _FINEST not in file:
             raise ValueError("it holds no Imaris image")
         outer = (len(file[_FINEST]), len(file[f"{_FINEST}/TimePoint 0"]))
+        for time, channel in np.ndindex(outer):
+            if f"{_FINEST}/TimePoint {time}/Channel {channel}/Data" not in file:
+                raise ValueError(f"it is incomplete: time point {time} lacks channel {channel}")
         first = file[f"{_FINEST}/TimePoint 0/Channel 0"]
+        stamps = _texts(file.get("DataSetInfo/TimeInfo"))
         dtype, padded, chunks = first["Data"].dtype, first["Data"].shape, first["Data"].chunks
         stated, image = _texts(first), _texts(file.get("DataSetInfo/Image"))
         channels = [_texts(file.get(f"DataSetInfo/Channel {n}")) for n in range(outer[1])]
@@ -40,6 +55,7 @@ def read_imaris(path: Path, choose: Choose) -> Scene:
     sides = {a: abs(extent) / size for a, extent, size in zip("ZYX", extents, volume, strict=True)}
     # Converters that know no voxel size put 1.
     sides = {} if sides["X"] == sides["Y"] == 1 else sides
+    corner = {axis: _number(image, f"ExtMin{n}") for n, axis in enumerate("XYZ")}
     sizes = dict(zip("TCZYX", (*outer, *volume), strict=True))
     axes = "".join(axis for axis in sizes if sizes[axis] > 1 or axis in "YX")
     piece = tuple(
@@ -55,7 +71,22 @@ def read_imaris(path: Path, choose: Choose) -> Scene:
         _optics(image, channels, maker.get("ManufactorString")),
         stated_names(each.get("Name", "").replace("(name not specified)", "") for each in channels),
         processing_named(list(log.values())),
+        colours=stated_colours(map(_colour, channels)),
+        frame_interval=usual_step(_time(stamps.get(f"TimePoint{n + 1}")) for n in range(outer[0])),
+        stage_positions=stated_positions(corner, unit=image.get("Unit") or "um")
+        if any(corner.values())
+        else (),
     )
+
+
+def _colour(channel: dict[str, str]) -> list[int] | None:
+    with suppress(KeyError, OverflowError, ValueError):
+        return [round(255 * float(part)) for part in channel["Color"].split()]
+    return None
+
+
+def _time(stamp: str | None) -> float:
+    return (datetime.fromisoformat(stamp or "") - datetime(2000, 1, 1)).total_seconds()
 
 
 def _optics(image: dict[str, str], channels: list[dict[str, str]], maker: str | None) -> Optics:
@@ -79,16 +110,55 @@ def _optics(image: dict[str, str], channels: list[dict[str, str]], maker: str | 
     )
 
 
-def _opened(path: Path) -> Any:
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     h5py = vendor_library("h5py")
     if not h5py.is_hdf5(path):
         raise ValueError("it is not an Imaris file of version 5.5 or later")
-    try:
-        return h5py.File(path, "r", locking=False)  # Imaris may have it open
-    except OSError as error:
-        if "truncated" in str(error):
-            raise ValueError("it is incomplete: it is truncated") from None
-        raise
+    # Given the path, HDF5 would refuse a file that Imaris or another plugin has open.
+    with path.open("rb") as raw:
+        try:
+            file = h5py.File(raw, "r")
+        except OSError as error:
+            if "truncated" in str(error):
+                raise ValueError("it is incomplete: it is truncated") from None
+            raise
+        with file:
+            try:
+                yield file
+            except (KeyError, OSError, RuntimeError) as error:
+                raise ValueError("it is incomplete or damaged: a part of it is missing") from error
+
+
+def _voxels(data: Any, within: Region) -> Array:
+    """h5py has no LZ4, which Imaris 9 and Dragonfly use, so those chunks are unpacked here."""
+    listed = data.id.get_create_plist()
+    filters = [listed.get_filter(n)[0] for n in range(listed.get_nfilters())]
+    if _LZ4 not in filters:
+        return data[within]
+    import imagecodecs
+
+    out = np.zeros(shape_of(within), data.dtype)
+    for part in data.iter_chunks(within):
+        corner = tuple(s.start // side * side for s, side in zip(part, data.chunks, strict=True))
+        if not data.id.get_chunk_info_by_coord(corner).size:
+            continue
+        skipped, held = data.id.read_direct_chunk(corner)
+        for number, code in reversed(list(enumerate(filters))):
+            if code not in (_LZ4, _SHUFFLE):
+                raise ValueError(f"its compression, number {code} beside LZ4, is not supported")
+            if not skipped >> number & 1:
+                held = (
+                    imagecodecs.lz4h5_decode(held)
+                    if code == _LZ4
+                    else np.frombuffer(held, "u1").reshape(data.dtype.itemsize, -1).T.tobytes()
+                )
+        source, target = (
+            tuple(slice(s.start - at, s.stop - at) for s, at in zip(part, origin, strict=True))
+            for origin in (corner, [span.start for span in within])
+        )
+        out[target] = np.frombuffer(held, data.dtype).reshape(data.chunks)[source]
+    return out
 
 
 def _texts(group: Any) -> dict[str, str]:
@@ -118,7 +188,7 @@ def _read(path: Path, axes: str, outer: tuple[int, int], dtype: np.dtype, region
 
         def volume(number: int, within: Region) -> Array:
             time, channel = divmod(number, outer[1])
-            return file[f"{_FINEST}/TimePoint {time}/Channel {channel}/Data"][within]
+            return _voxels(file[f"{_FINEST}/TimePoint {time}/Channel {channel}/Data"], within)
 
         voxels = from_frames(
             tuple(spans.get(a, slice(0, 1)) for a in "TCZYX"), outer, dtype, volume

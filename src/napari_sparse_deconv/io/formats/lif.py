@@ -12,10 +12,13 @@ from napari_sparse_deconv.image.image import DECONVOLVED, Array
 from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.io.guards import vendor_library
 from napari_sparse_deconv.io.limits import MOST_METADATA_BYTES, check_holds, check_limit
+from napari_sparse_deconv.io.metadata.colours import stated_colours
 from napari_sparse_deconv.io.metadata.stated import (
     micrometres,
+    seconds,
     stated_names,
     stated_optics,
+    stated_positions,
     stated_spacing,
 )
 from napari_sparse_deconv.io.scene import OTHER_AXIS, Choose, Region, Scene, from_frames, read_raw
@@ -63,6 +66,7 @@ def read_lif(path: Path, choose: Choose) -> Scene:
             # The library numbers the channels that have no name.
             stated_names(re.sub(r"^Ch\d+$", "", name) for name in image.coords.get("C", [])),
             (DECONVOLVED,) if _DECONVOLVED_NAME.search(image.name) else (),
+            **_looks_time_and_place(image.xml_element),
         )
 
 
@@ -84,6 +88,30 @@ def _spacing(image: Element) -> dict[str, float]:
     return stated_spacing(sides)
 
 
+def _looks_time_and_place(image: Element) -> dict[str, Any]:
+    described = "Data/Image/ImageDescription"
+    time = image.find(f"{described}/Dimensions/DimensionDescription[@DimID='4']")
+    steps = 0 if time is None else int(time.attrib["NumberOfElements"]) - 1
+    records = {
+        each.get("Attribute"): each.get("Variant") for each in image.iter("FilterSettingRecord")
+    }
+    places = [
+        {a: tile.get(f"Pos{a}") for a in "XY"}
+        for tile in image.iterfind("Data/Image/Attachment/Tile")
+    ]
+    settings = next((each.attrib for each in image.iter() if each.get("StagePosX")), {})
+    alone = {axis: settings.get(f"StagePos{axis}") or records.get(f"{axis}Pos") for axis in "XY"}
+    has_tiles = image.find(f"{described}/Dimensions/DimensionDescription[@DimID='10']") is not None
+    channels = image.iterfind(f"{described}/Channels/ChannelDescription")
+    return {
+        "colours": stated_colours(channel.get("LUTName", "") for channel in channels),
+        "frame_interval": seconds(float(time.attrib["Length"]) / steps, time.get("Unit"))
+        if time is not None and steps
+        else None,
+        "stage_positions": stated_positions(*(places if has_tiles else [alone]), unit="m"),
+    }
+
+
 def _optics(image: Element, channels: int) -> Optics:
     attachments = image.findall("Data/Image/Attachment")
     elements = [element for attachment in attachments for element in attachment.iter()]
@@ -94,7 +122,11 @@ def _optics(image: Element, channels: int) -> Optics:
     tags = {element.tag for element in elements}
     is_confocal = bool(tags & {"ATLConfocalSettingDefinition", "ScannerSettingRecord"})
     filters = [e.get("EmissionWavelength") for e in elements if e.tag == "WideFieldChannelInfo"]
+    scanner = {element.get("Identifier"): element.get("Variant") for element in elements}
     detectors = _detectors(attachments)
+    if len(detectors) != channels or not any(each.emission > 0 for each in detectors):
+        detectors = _older_detectors(elements) or detectors
+    usual = _pinhole(values) or _pinhole({"PinholeAiry": scanner.get("dblPinholeAiry")})
     detectors = detectors if len(detectors) == channels else []
     emissions = [detector.emission for detector in detectors] or filters
     kind = "confocal" if is_confocal else "widefield" if filters else None
@@ -105,8 +137,8 @@ def _optics(image: Element, channels: int) -> Optics:
         emissions=emissions if len(emissions) == channels else (),
         excitations=[detector.excitation for detector in detectors],
         modes=[detector.kind for detector in detectors] or [_scan_kind(values) or kind],
-        pinholes_au=[detector.pinhole or values.get("PinholeAiry") for detector in detectors]
-        or [values.get("PinholeAiry")],
+        pinholes_au=[_at_own_wavelength(each.pinhole or usual, each.emission) for each in detectors]
+        or [_at_own_wavelength(usual, math.nan)],
     )
 
 
@@ -114,7 +146,43 @@ class _Detector(NamedTuple):
     kind: str
     emission: float  # the middle of its band
     excitation: float | None
-    pinhole: str | None
+    pinhole: tuple[float, float] | None
+
+
+def _pinhole(settings: Any) -> tuple[float, float] | None:
+    """Its size in Airy units, and the wavelength at which that holds: NaN if none is named."""
+    try:
+        named = settings.get("EmissionWavelengthForPinholeAiryCalculation") or math.nan
+        return float(settings.get("PinholeAiry")), float(named)
+    except (TypeError, ValueError):
+        return None
+
+
+def _at_own_wavelength(pinhole: tuple[float, float] | None, emission: float) -> float | None:
+    if pinhole is None:
+        return None
+    size, named = pinhole
+    return round(size * named / emission, 3) if named > 0 and emission > 0 else size
+
+
+def _older_detectors(elements: list[Element]) -> list[_Detector]:
+    """LAS AF lists each part of the hardware as records. A band has its detector's number."""
+    records = [each.attrib for each in elements if each.tag == "FilterSettingRecord"]
+
+    def of(kind: str, attribute: str) -> list[tuple[str, str]]:
+        own = (r for r in records if (r.get("ClassName"), r.get("Attribute")) == (kind, attribute))
+        return [(record.get("ObjectName", ""), record.get("Variant", "")) for record in own]
+
+    found, ends = [], of("CSpectrophotometerUnit", "Wavelength")
+    for name, state in of("CDetectionUnit", "State"):
+        band = [
+            float(end) for own, end in ends if re.findall(r"\d+", own) == re.findall(r"\d+", name)
+        ]
+        kind = "transmitted" if "Trans" in name else "two-photon" if "NDD" in name else "confocal"
+        if state == "Active":
+            middle = sum(band) / 2 if len(band) == 2 and kind == "confocal" else math.nan
+            found.append(_Detector(kind, middle, None, None))
+    return found
 
 
 def _scan_kind(settings: Any) -> str | None:
@@ -147,5 +215,5 @@ def _detectors(attachments: list[Element]) -> list[_Detector]:
             kind = kind or ("two-photon" if "NDD" in place else "confocal")
             # The dye is taken to be excited by the nearest line below its band.
             laser = max((line for line in lines if line < low), default=max(lines, default=None))
-            found.append(_Detector(kind, (low + high) / 2, laser, scan.get("PinholeAiry")))
+            found.append(_Detector(kind, (low + high) / 2, laser, _pinhole(scan.attrib)))
     return found

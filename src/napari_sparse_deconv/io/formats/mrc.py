@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.io.formats.deltavision import is_deltavision, read_deltavision
 from napari_sparse_deconv.io.guards import vendor_library
 from napari_sparse_deconv.io.limits import check_holds
 from napari_sparse_deconv.io.metadata.kinds import processing_named
 from napari_sparse_deconv.io.metadata.stated import stated_spacing
-from napari_sparse_deconv.io.scene import Choose, Scene, read_raw
+from napari_sparse_deconv.io.scene import Choose, Scene, bottom_up, read_raw
 
 _HEADER_BYTES = 1024
 _IMOD_STAMP, _IMOD_SIGNED_BYTES = 1146047817, 1
@@ -34,6 +35,13 @@ def read_mrc(path: Path, choose: Choose) -> Scene:
     stamp, flags = struct.unpack_from("<ii", head, 152)
     if header.mode == 0 and stamp == _IMOD_STAMP and not flags & _IMOD_SIGNED_BYTES:
         dtype = np.dtype("u1")
+    elif dtype.kind == "i" and header.dmin >= 0 and header.dmax > np.iinfo(dtype).max:
+        dtype = np.dtype(dtype.str.replace("i", "u"))
+        warn(
+            f"{path.name} calls its voxels signed, but its highest value does not fit that. "
+            "They are read as unsigned.",
+            "unsigned",
+        )
     shape = tuple(map(int, mrcfile.utils.data_shape_from_header(header)))
     start = _HEADER_BYTES + int(header.nsymbt)
     check_holds(start + math.prod(shape) * dtype.itemsize, path.stat().st_size)
@@ -46,7 +54,7 @@ def read_mrc(path: Path, choose: Choose) -> Scene:
         for axis, n in zip("XYZ", along, strict=True)
         if counts[n - 1] > 0 and (side := cell[n - 1] / int(counts[n - 1])) != 1
     }
-    return Scene(
+    scene = Scene(
         "TZYX"[-len(shape) :],
         shape,
         dtype,
@@ -54,3 +62,4 @@ def read_mrc(path: Path, choose: Choose) -> Scene:
         spacing=stated_spacing(sides, "angstrom"),
         processing=processing_named(head[224:].decode("latin-1")),
     )
+    return bottom_up(scene)

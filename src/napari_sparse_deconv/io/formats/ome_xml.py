@@ -5,22 +5,29 @@ import math
 import re
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
 from napari_sparse_deconv.image.image import Image
+from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.image.version import __version__
 from napari_sparse_deconv.io.metadata.axis_order import sizes_of
-from napari_sparse_deconv.io.metadata.kinds import kind_named
+from napari_sparse_deconv.io.metadata.colours import hex_of, stated_colours
+from napari_sparse_deconv.io.metadata.kinds import WITH_PINHOLE, kind_named
 from napari_sparse_deconv.io.metadata.note import NOTE_KEY, Note, parse_note
 from napari_sparse_deconv.io.metadata.pinholes import airy_units, scan_head_factor
+from napari_sparse_deconv.io.metadata.sixteen_bits import scaling_in_words, scaling_of
 from napari_sparse_deconv.io.metadata.stated import (
     micrometres,
+    seconds,
     stated_names,
     stated_optics,
+    stated_positions,
     stated_spacing,
+    usual_step,
 )
 
 PIXEL_TYPES = {name: name for name in ("uint8", "int8", "uint16", "int16", "uint32", "int32")} | {
@@ -104,6 +111,34 @@ def described(ome: Element, index: int, name: str = "") -> dict[str, Any]:
             pinholes_au=pinholes,
         ),
         "channel_names": stated_names(channel.get("Name") for channel in channels),
+        "colours": stated_colours(map(_colour, channels)),
+        **_time_and_place(image, pixels),
+    }
+
+
+def _colour(channel: dict[str, str]) -> bytes | None:
+    """A signed integer of red, green, blue and opacity."""
+    with suppress(KeyError, ValueError):
+        return (int(channel["Color"]) % 2**32).to_bytes(4)[:3]
+    return None
+
+
+def _time_and_place(image: Element, pixels: dict[str, str]) -> dict[str, Any]:
+    planes = [plane.attrib for plane in image.iterfind("{*}Pixels/{*}Plane")]
+    firsts = [plane for plane in planes if plane.get("TheZ") == plane.get("TheC") == "0"]
+    label = next((each.attrib for each in image.iterfind("{*}StageLabel")), {})
+    first = {f"Position{name}": value for name, value in label.items()} | next(iter(firsts), {})
+    place: dict[str, float] = {}
+    for axis in "XYZ":
+        # Bio-Formats gives micrometres as "reference frame" where it is not sure of them.
+        unit = first.get(f"Position{axis}Unit", "um").replace("reference frame", "um")
+        for found in stated_positions({axis: first.get(f"Position{axis}")}, unit=unit):
+            place |= found
+    interval = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
+    stamps = [plane.get("DeltaT") for plane in firsts], first.get("DeltaTUnit", "s")
+    return {
+        "frame_interval": interval or usual_step(*stamps),
+        "stage_positions": stated_positions(place),
     }
 
 
@@ -141,6 +176,8 @@ def ome_xml_for(
         _add(instrument, "Objective", ID="Objective:0", LensNA=optics.na)
     for position in range(sizes["P"]):
         scene = _add(ome, "Image", ID=f"Image:{position}", Name=f"Position {position}")
+        if scaling := scaling_of(image):
+            _add(scene, "Description").text = f"{scaling_in_words(**scaling)} to get the counts."
         if has_lens:
             _add(scene, "InstrumentRef", ID="Instrument:0")
             _add(
@@ -156,6 +193,7 @@ def ome_xml_for(
             SizeC=image.channel_count,
             **{f"Size{axis}": sizes[axis] for axis in "XYZT"},
             **{f"PhysicalSize{axis}": side for axis, side in image.spacing.items()},
+            TimeIncrement=image.frame_interval,
         )
         for channel in range(image.channel_count // samples):
             own = optics.of_channel(channel * samples)
@@ -168,17 +206,38 @@ def ome_xml_for(
                 AcquisitionMode=_MODES.get(own.modality or ""),
                 EmissionWavelength=next(iter(own.wavelengths_nm), None),
                 ExcitationWavelength=next(iter(own.excitations_nm), None),
+                PinholeSize=_pinhole_in_specimen(own),
+                Color=_packed("".join(image.colours[channel : channel + 1]))
+                if samples == 1
+                else None,
             )
         if note is None:
             _add(pixels, "MetadataOnly")
         else:
             _add(pixels, "TiffData", IFD=position * count, PlaneCount=count)
             _add(scene, "AnnotationRef", ID="Annotation:0")
+        for place in image.stage_positions[position : position + 1]:
+            units = {f"Position{axis}Unit": "µm" for axis in place}
+            places = {f"Position{axis}": float(at) for axis, at in place.items()}
+            _add(pixels, "Plane", TheZ=0, TheT=0, TheC=0, **places, **units)
     if note is not None:
         annotations = _add(ome, "StructuredAnnotations")
         comment = _add(annotations, "CommentAnnotation", ID="Annotation:0", Namespace=NOTE_KEY)
         _add(comment, "Value").text = json.dumps(note)
     return b'<?xml version="1.0" encoding="UTF-8"?>' + tostring(ome, "us-ascii")
+
+
+def _pinhole_in_specimen(optics: Optics) -> float | None:
+    """Its diameter in micrometres there, since the scanner's magnification is not known."""
+    emission = next(iter(optics.wavelengths_nm), None)
+    if not (optics.pinhole_au and optics.na and emission and optics.modality in WITH_PINHOLE):
+        return None
+    return round(optics.pinhole_au * 1.22e-3 * emission / optics.na, 4) or None
+
+
+def _packed(colour: str) -> int | None:
+    digits = hex_of(colour)
+    return None if digits is None else int.from_bytes(bytes.fromhex(f"{digits}FF"), signed=True)
 
 
 def printable(text: str) -> str:

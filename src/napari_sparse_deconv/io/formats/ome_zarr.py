@@ -22,8 +22,15 @@ from napari_sparse_deconv.io.limits import (
     SMALL_CHUNK_VOXELS,
     check_limit,
 )
+from napari_sparse_deconv.io.metadata.colours import stated_colours
 from napari_sparse_deconv.io.metadata.note import NOTE_KEY, parse_note
-from napari_sparse_deconv.io.metadata.stated import micrometres, stated_names, stated_spacing
+from napari_sparse_deconv.io.metadata.stated import (
+    micrometres,
+    seconds,
+    stated_names,
+    stated_positions,
+    stated_spacing,
+)
 from napari_sparse_deconv.io.scene import OTHER_AXIS, Choose, Region, Scene
 
 _AXIS_OF_WORD = {"time": "T", "channel": "C"} | {axis.lower(): axis for axis in "TCZYX"}
@@ -52,6 +59,9 @@ def read_ome_zarr(folder: Path, choose: Choose) -> Scene:
     channels = (ome.get("omero") or {}).get("channels") or []
     if labels := stated_names(channel.get("label") for channel in channels):
         facts.update(channel_names=labels)
+    if colours := stated_colours(str(channel.get("color")) for channel in channels):
+        facts.update(colours=colours)
+    facts.update({name: value for name, value in _time_and_place(multiscale, listed) if value})
     arrays = [folder / name / finest["path"] for name in names]
     if note.get("has_every_chunk"):
         _check_every_chunk(folder, arrays, array)
@@ -152,6 +162,21 @@ def _spacing(folder: Path, multiscale: Any, axes: list[dict[str, Any]]) -> dict[
             "voxel-size",
         )
     return spacing
+
+
+def _time_and_place(multiscale: Any, axes: list[dict[str, Any]]) -> list[tuple[str, Any]]:
+    scale, shift = np.ones(len(axes)), np.full(len(axes), np.nan)
+    for owner in (multiscale["datasets"][0], multiscale):
+        for step in owner.get("coordinateTransformations", []):
+            scale, shift = scale * step.get("scale", 1), shift * step.get("scale", 1)
+            shift = np.nan_to_num(shift) + step["translation"] if "translation" in step else shift
+    interval, place = None, dict[str, float]()
+    for letter, axis, side, at in zip(_letters(axes), axes, scale, shift, strict=True):
+        if letter == "T":
+            interval = seconds(side, axis.get("unit"))
+        elif letter in "ZYX":
+            place |= next(iter(stated_positions({letter: at}, unit=axis.get("unit"))), {})
+    return [("frame_interval", interval), ("stage_positions", (place,) * any(place.values()))]
 
 
 def _from_ome_xml(folder: Path, index: int) -> dict[str, Any]:

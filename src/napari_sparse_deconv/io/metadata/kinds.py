@@ -29,8 +29,10 @@ _KINDS = {
 }
 _TRANSMITTED_NAME = re.compile(
     r"(tl )?(bf|bright( ?field)?|dic|dia|phase( contrast)?|ph[123c]|td\d?|tl|t ?pmt|esid|ch ?d"
+    r"|phase ?[23] ?d|retardance|qpi|dpc"
     r"|(pmt )?trans(mission|mitted( light)?)?)( t?\d+x?)?"
 )
+_PATH = re.compile(r"(?:\b[A-Za-z]:|(?<![\w)]))[/\\]+[^'\"\t\n]*[/\\]\S*|\S*[/\\]\S*[/\\.]\S*")
 _PROCESSING = {
     r"deconvol|\bdecon\d?\b|\bdecon3d|\b[cgq]mle\b": DECONVOLVED,
     r"\bsi(m)? recon|\bsirecon": SIM_RECONSTRUCTED,
@@ -59,7 +61,8 @@ def is_transmitted_name(name: str) -> bool:
 
 def processing_named(history: Any) -> tuple[str, ...]:
     """What a program's log of its steps says was done to the image."""
-    words = _words(history)
+    # A folder's name says nothing of what was done.
+    words = _words(_PATH.sub(" ", str(history)))
     return tuple(name for pattern, name in _PROCESSING.items() if re.search(pattern, words))
 
 

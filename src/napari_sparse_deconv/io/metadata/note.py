@@ -3,16 +3,18 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from napari_sparse_deconv.estimators.recipe import Recipe
-from napari_sparse_deconv.image.doubts import Doubt
+from napari_sparse_deconv.image.doubts import Doubt, warn
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.image.image import DECONVOLVED, Image
 from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.io.limits import MOST_SETTINGS_BYTES
 from napari_sparse_deconv.io.metadata.axis_order import refolded
+from napari_sparse_deconv.io.metadata.sixteen_bits import scaling_in_words, scaling_of
 
 NOTE_KEY = "napari-sparse-deconv"
 Note = dict[str, Any]
@@ -26,6 +28,8 @@ def note_for(image: Image, recipe: Recipe | None) -> Note:
         "spacing": dict(image.spacing),
         "channel_names": list(image.channel_names),
         "colours": list(image.colours),
+        "stage_positions": [{a: float(at) for a, at in p.items()} for p in image.stage_positions],
+        "sixteen_bits": scaling_of(image),
         "optics": image.optics.model_dump(mode="json", exclude_defaults=True),
         "processing": list(image.processing),
         "doubts": noted_doubts(image.doubts),
@@ -72,9 +76,18 @@ def as_noted(image: Image, note: Note, sides: Mapping[str, float]) -> Image:
             optics=Optics(**known),
             channel_names=names,
             colours=tuple(map(str, note.get("colours", ()))),
+            stage_positions=note.get("stage_positions") or image.stage_positions,
         )
     except (AttributeError, KeyError, TypeError, ValueError):
         return image
+
+
+def warn_if_scaled(note: Note, name: str) -> None:
+    with suppress(KeyError, TypeError, ValueError):
+        scale, offset = (float(note["sixteen_bits"][key]) for key in ("scale", "offset"))
+        if (scale, offset) != (1, 0):
+            words = scaling_in_words(scale, offset)
+            warn(f"{name} was scaled to 16 bits. {words} to compare it with others.", "scaled")
 
 
 def noted_doubts(doubts: Sequence[Doubt]) -> list[dict[str, str]]:

@@ -1,9 +1,10 @@
 """What a file states, less whatever is missing or absurd."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import statistics
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 from typing import Any
 
 from napari_sparse_deconv.image.errors import InputError
@@ -29,6 +30,14 @@ _MICROMETRES = {
     **dict.fromkeys(("pm", "picometer"), 1e-6),
     **dict.fromkeys(("in", "inch", "inche"), 25_400.0),
 }
+_SECONDS = {
+    **dict.fromkeys(("s", "sec", "second"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millisecond"), 1e-3),
+    **dict.fromkeys(("us", "µs", "μs", "microsecond"), 1e-6),
+    **dict.fromkeys(("min", "minute"), 60.0),
+    **dict.fromkeys(("h", "hr", "hour"), 3600.0),
+    **dict.fromkeys(("d", "day"), 86_400.0),
+}
 
 
 def micrometres(length: Any, unit: Any) -> float | None:
@@ -41,6 +50,40 @@ def micrometres(length: Any, unit: Any) -> float | None:
         return None
     low, high = VOXEL_SIDE_RANGE
     return side if low <= side <= high else None
+
+
+def seconds(duration: Any, unit: Any = "s") -> float | None:
+    """A frame interval; None if it is missing, absurd or in no unit of time."""
+    with suppress(KeyError, OverflowError, TypeError, ValueError):
+        name = str(unit).strip().lower()
+        factor = _SECONDS[name if name in _SECONDS else name.removesuffix("s")]
+        interval = float(f"{float(duration) * factor:.12g}")
+        return interval if 1e-9 < interval < 1e9 else None
+    return None
+
+
+def usual_step(times: Iterable[Any], unit: Any = "s") -> float | None:
+    """The frame interval of these time stamps."""
+    with suppress(TypeError, ValueError):
+        steps = [late - early for early, late in pairwise(map(float, times))]
+        return seconds(statistics.median(steps), unit)
+    return None
+
+
+def stated_positions(
+    *positions: Mapping[str, Any], unit: Any = "um"
+) -> tuple[dict[str, float], ...]:
+    """Micrometres by axis for each stage position, or nothing if one of them is not known."""
+    factor = _MICROMETRES.get(str(unit).strip().lower().removesuffix("s"), math.nan)
+
+    def known(position: Mapping[str, Any]) -> Iterator[tuple[str, float]]:
+        for axis, at in position.items():
+            with suppress(TypeError, ValueError):
+                if math.isfinite(place := float(f"{float(at) * factor:.15g}")):
+                    yield axis, place
+
+    found = tuple(dict(known(position)) for position in positions)
+    return found if all(found) else ()
 
 
 def stated_spacing(sides: Mapping[str, Any], unit: Any = "um") -> dict[str, float]:
@@ -63,6 +106,7 @@ def stated_optics(
     modes: Iterable[Any] = (),
     pinholes_au: Iterable[Any] = (),
     sample_index: Any = None,
+    pinhole_pitch: float | None = None,
 ) -> Optics:
     """Optics from a vendor's words. Wavelengths are in nm, one for each channel."""
     by_medium = index_of_medium(str(immersion))
@@ -78,6 +122,11 @@ def stated_optics(
         "two-photon" if kind in (None, "confocal") and _is_two_photon(out, into) else kind
         for kind, out, into in zip_longest(kinds, emissions, excitations)
     ]
+    # Software that was never told the dye repeats the laser's line, or keeps an old value.
+    emissions = _wavelengths(
+        None if kind != "two-photon" and out and into and out <= into and into < _INFRARED else out
+        for out, into, kind in zip_longest(emissions, excitations, kinds)
+    )[: len(emissions)]
     pinholes = [
         size if 0.01 <= (size := _valid("pinhole_au", value) or 0) <= 20 else None
         for value in pinholes_au
@@ -88,6 +137,7 @@ def stated_optics(
         sample_index=_valid("sample_index", sample_index),
         wavelengths_nm=emissions,
         excitations_nm=excitations,
+        pinhole_pitch=pinhole_pitch,
         **_kinds_and_pinholes(kinds, pinholes),
     )
 
@@ -97,7 +147,7 @@ def joined_optics(channels: Sequence[Optics]) -> Optics:
     channels = [optics.of_channel(0) for optics in channels]
     shared = {
         name: _agreed(getattr(optics, name) for optics in channels)
-        for name in ("na", "immersion_index", "sample_index")
+        for name in ("na", "immersion_index", "sample_index", "pinhole_pitch")
     }
     return Optics(
         wavelengths_nm=_wavelengths(next(iter(own.wavelengths_nm), None) for own in channels),
@@ -108,12 +158,17 @@ def joined_optics(channels: Sequence[Optics]) -> Optics:
 
 
 def with_transmitted_named(optics: Optics, names: Sequence[str]) -> Optics:
-    """Many files tell of transmitted light only by the channel's name."""
+    """Many files tell of transmitted light only by the channel's name.
+
+    A channel with a laser and an emission is a dye's, whatever it is called: PH3 is an antibody.
+    """
     if not any(map(is_transmitted_name, names)):
         return optics
     own = [optics.of_channel(channel) for channel in range(len(names))]
     kinds = [
-        "transmitted" if is_transmitted_name(name) else each.modality
+        "transmitted"
+        if is_transmitted_name(name) and not (any(each.wavelengths_nm) and any(each.excitations_nm))
+        else each.modality
         for name, each in zip(names, own, strict=True)
     ]
     return optics.replace(**_kinds_and_pinholes(kinds, [each.pinhole_au for each in own]))

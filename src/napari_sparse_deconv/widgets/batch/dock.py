@@ -100,6 +100,7 @@ class BatchDock(Dock):
         self.recipe = FileEdit(name="recipe")
         self.format = ComboBox(choices=[(title, ending) for ending, title in TITLES.items()])
         self.uncertainty, self.overwrite = CheckBox(text=""), CheckBox(text="")
+        self.sixteen_bits = CheckBox(text="")
         self.together, self.subfolders = CheckBox(text=""), CheckBox(text="")
         self.microscope = MicroscopeChoice(lambda _: None, always_shown=True)
         self.sharpness, self.background = LineEdit(name="sharpness"), LineEdit(name="background")
@@ -163,6 +164,7 @@ class BatchDock(Dock):
             uncertainty=self.uncertainty.value,
             inputs=inputs,
             together=self.together.value,
+            dtype="uint16" if self.sixteen_bits.value else None,
         )
         self._progress, self._folder = BatchReport(()), None if only_list else folder
         self.table.clear()

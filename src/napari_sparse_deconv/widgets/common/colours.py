@@ -6,6 +6,7 @@ from typing import Any
 from napari.utils.colormaps import AVAILABLE_COLORMAPS
 
 from napari_sparse_deconv.image.image import Image
+from napari_sparse_deconv.io.metadata.colours import hex_of
 
 _IN_TURN = ("green", "magenta", "cyan", "yellow", "red", "blue")
 _BELOW_NM = {"blue": 470, "cyan": 500, "green": 560, "red": 640, "magenta": math.inf}
@@ -15,7 +16,11 @@ _TRANSMITTED_OPACITY = 0.3  # at full strength, its bright field would drown the
 def channel_looks(image: Image) -> list[dict[str, Any]]:
     """Keywords of `add_image`: the colours that were saved, or else those of the dyes."""
     count = image.channel_count
-    saved = [name for name in image.colours if name in AVAILABLE_COLORMAPS]
+    saved = [
+        name
+        for name in image.colours
+        if name in AVAILABLE_COLORMAPS or (name[:1] == "#" and hex_of(name))
+    ]
     if count == 1:
         return [{"colormap": saved[0]} if saved else {}]
     channels = [image.optics.of_channel(number) for number in range(count)]

@@ -45,6 +45,8 @@ def describe(image: Image) -> dict[str, Any]:
         "processing": image.processing,
         "doubts": image.doubts,
         "colours": image.colours,
+        "frame_interval": image.frame_interval,
+        "stage_positions": image.stage_positions,
     }
     return {METADATA_KEY: known}
 
@@ -114,6 +116,8 @@ def image_of(layer: ImageLayer) -> Image:
         known.get("processing", ()),
         known.get("doubts", ()),
         colours=known.get("colours", ()),
+        frame_interval=known.get("frame_interval"),
+        stage_positions=known.get("stage_positions", ()),
     )
 
 

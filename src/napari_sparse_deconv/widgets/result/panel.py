@@ -15,7 +15,7 @@ from napari_sparse_deconv.export.text import methods_paragraph, resolution_in_wo
 from napari_sparse_deconv.image.doubts import capture_warnings
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.io.outputs import protect_inputs
-from napari_sparse_deconv.io.write import TITLES, write_image
+from napari_sparse_deconv.io.write import SIXTEEN_BITS, TITLES, write_image
 from napari_sparse_deconv.live.contrast import contrast_for
 from napari_sparse_deconv.widgets.common.channels import name_of
 from napari_sparse_deconv.widgets.common.dock import Dock
@@ -53,6 +53,7 @@ class ResultPanel(Container):
         self.compare = ComparePanel(dock.viewer)
         self.residuals = CheckBox(name="residuals")
         self.keep_iterates = CheckBox(name="keep_iterates")
+        self.sixteen_bits = CheckBox(name="sixteen_bits")
         self.save_button = button(
             "Save result…",
             "Save all channels as one file, with the voxel size and the recipe.",
@@ -88,6 +89,7 @@ class ResultPanel(Container):
                 "The image minus the result blurred again, in noise deviations. It should look "
                 "like plain noise; red or blue shapes are where the result does not fit.",
             ),
+            Field("sixteen_bits", "Save as 16-bit", self.sixteen_bits, SIXTEEN_BITS),
             self.methods_button,
         )
         keep = Field(
@@ -144,10 +146,10 @@ class ResultPanel(Container):
         origin = finished.target.origin
         protect_inputs([path], [origin.path if origin else None, finished.target.psf_path])
 
-        image = finished.image()
+        image, dtype = finished.image(), "uint16" if self.sixteen_bits.value else None
 
         def write() -> None:
-            write_image(path, image, finished.recipe, overwrite=overwrite)
+            write_image(path, image, finished.recipe, overwrite=overwrite, dtype=dtype)
 
         def confirm(_: None) -> None:
             self.saved.say(f"Saved {path}")

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.image import Array, Shape
 from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.io.guards import vendor_library
 from napari_sparse_deconv.io.metadata.pinholes import airy_units, scan_head_factor
 from napari_sparse_deconv.io.metadata.stated import (
     micrometres,
+    seconds,
     stated_names,
     stated_optics,
     stated_spacing,
@@ -29,6 +31,7 @@ def read_oif(path: Path, choose: Choose) -> Scene:
     oiffile, folder = vendor_library("oiffile"), path.with_name(f"{path.name}.files")
     if path.suffix.lower() == ".oif" and not folder.is_dir():
         raise ValueError(f"it is incomplete: the folder {folder.name} is not beside it")
+    _check_length(path)
     with oiffile.OifFile(path) as file:
         members = _members(path, file)
         letters, numbers, names = _planes(members)
@@ -41,11 +44,17 @@ def read_oif(path: Path, choose: Choose) -> Scene:
         axis: micrometres(_number(frame.get(f"{side}ConvertValue")), frame.get(f"{side}Unit"))
         for axis, side in (("Y", "Height"), ("X", "Width"))
     }
-    depth = axes.get("Z", {})
+    depth, time = axes.get("Z", {}), axes.get("T", {})
     sides["Z"] = micrometres(abs(_number(depth.get("Interval"))), depth.get("PixUnit"))
     rows = str(main.get("Axis Parameter Common", {}).get("AxisOrder", "XY"))[1:2]
     if rows != "Y":
         raise ValueError(f"it is a line scan (x{rows.lower()}), which is not supported")
+    held = len(numbers[letters.index("Z")]) if "Z" in letters else 0
+    if 0 < held < _number(depth.get("MaxSize")):
+        warn(
+            f"{path.name} is incomplete: it holds {held} of {depth['MaxSize']} planes.",
+            "incomplete-file",
+        )
     kept = {letter: len(own) for letter, own in zip(letters, numbers, strict=True) if len(own) > 1}
     spectrum = OTHER_AXIS if "C" in kept else "C"
     named = "".join(a if a in "CZT" else spectrum if a == "L" else OTHER_AXIS for a in kept)
@@ -62,7 +71,28 @@ def read_oif(path: Path, choose: Choose) -> Scene:
         _optics(own.get("Acquisition Parameters Common", {}), channels, system),
         stated_names(_name(channel) for channel in channels),
         files=frozenset({folder} if folder.is_dir() else ()),
+        frame_interval=seconds(_number(time.get("Interval")), time.get("PixUnit")),
     )
+
+
+def _check_length(path: Path) -> None:
+    """An OIB is a compound file, whose header lists the sectors that hold its table of sectors."""
+    with path.open("rb") as raw:
+        header = raw.read(512)
+        if not header.startswith(b"\xd0\xcf\x11\xe0"):
+            return
+        if len(header) == 512 and header[30] in (9, 12):
+            side, tables = 2 ** header[30], np.frombuffer(header, "<i4", offset=76)
+            count, last = path.stat().st_size // side - 1, 0
+            for number, sector in enumerate(tables[tables >= 0].tolist()):
+                raw.seek((sector + 1) * side)
+                used = np.flatnonzero(np.frombuffer(raw.read(side).ljust(side, b"\0"), "<i4") != -1)
+                last = max(
+                    last, sector, number * side // 4 + int(used.max(initial=0)) if used.size else 0
+                )
+            if last <= count:
+                return
+    raise ValueError("it is incomplete: it is truncated")
 
 
 def _members(path: Path, file: Any) -> dict[str, str]:
@@ -95,6 +125,10 @@ def _planes(members: dict[str, str]) -> tuple[str, list[list[int]], list[str]]:
         raise ValueError("it holds no planes")
     letters, planes = max(series.items(), key=lambda entry: len(entry[1]))
     numbers = [sorted(set(along)) for along in zip(*planes, strict=True)]
+    for letter, own in zip(letters, numbers, strict=True):  # only channels may be passed over
+        if letter in "ZT" and (lost := sorted(set(range(1, own[-1])) - set(own))):
+            listed = ", ".join(f"{letter}{number:03}" for number in lost[:10])
+            raise ValueError(f"it is incomplete: its planes {listed} are missing")
     try:
         return letters, numbers, [planes[place] for place in itertools.product(*numbers)]
     except KeyError:
@@ -111,7 +145,7 @@ def _read(path: Path, members: list[str], outer: Shape, dtype: np.dtype, region:
 def _optics(scan: dict[str, Any], channels: list[dict[str, Any]], system: str) -> Optics:
     na = _number(scan.get("ObjectiveLens NAValue"))
     # Such as "UPLSAPO 60X O NA:1.35". A dry lens has no letter.
-    medium = re.search(r"\dX\s*([OWS])", str(scan.get("ObjectiveLens Name")))
+    medium = re.search(r"\dX\s*([OWS])", str(scan.get("ObjectiveLens Name")).upper())
     power, factor = _number(scan.get("Magnification")), scan_head_factor(system)
     pinhole = micrometres(_number(scan.get("PinholeDiameter")), "nm")
     emissions = [_emission(channel) for channel in channels]

@@ -1,5 +1,6 @@
 """Olympus OIR, through oirfile."""
 
+import re
 import sys
 from functools import lru_cache, partial
 from pathlib import Path
@@ -8,6 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.image import Array
 from napari_sparse_deconv.image.optics import Optics
 from napari_sparse_deconv.io.guards import vendor_library
@@ -40,11 +42,13 @@ def read_oir(path: Path, choose: Choose) -> Scene:
         by_name = {channel.name: channel for channel in file.channels}
         lone = list(by_name) if len(by_name) == 1 else []
         names = list(map(str, file.coords.get("C", lone)))
+        texts = [text for each in file.xml_metadata.values() for text in each]
         settings, about = (
             ElementTree.fromstring(next(iter(file.xml_metadata.get(kind, [])), "<none/>"))
             for kind in (oirfile.METADATA.LSMIMAGE, oirfile.METADATA.FILEINFO)
         )
     files = frozenset(map(Path, (path, *others)))
+    _check_whole(path, sizes, texts)
     if "L" in sizes and "C" not in sizes:  # the bands of a spectrum become the channels
         names = []
     system = settings.findtext(".//{*}systemName") or about.findtext(".//{*}systemName", "")
@@ -59,6 +63,26 @@ def read_oir(path: Path, choose: Choose) -> Scene:
         channel_names=stated_names(names),
         files=files,
     )
+
+
+def _check_whole(path: Path, sizes: dict[str, int], texts: list[str]) -> None:
+    """A large image goes on in files that end in _00001 and so on, which may be missing."""
+    ending = re.compile(rf"{re.escape(path.stem)}_(\d{{5}})")
+    numbers = {
+        int(found[1]) for each in path.parent.iterdir() if (found := ending.fullmatch(each.name))
+    }
+    if lost := set(range(1, max(numbers, default=0))) - numbers:
+        raise ValueError(f"it is incomplete: {path.stem}_{min(lost):05} is not beside it")
+    roots = (ElementTree.fromstring(text) for text in texts if "imageInfo" in text)
+    for axis in (axis for root in roots for axis in root.iterfind(".//{*}imageInfo/{*}axis")):
+        letter = {"ZSTACK": "Z", "TIMELAPSE": "T"}.get(axis.findtext("{*}axis", ""))
+        if letter and sizes.get(letter, 1) < (due := int(axis.findtext("{*}maxSize", "0"))):
+            warn(
+                f"{path.name} is incomplete: it holds {sizes.get(letter, 1)} of {due} along "
+                f"{letter.lower()}. Check that {path.stem}_{len(numbers) + 1:05} was copied too.",
+                "incomplete-file",
+            )
+            return
 
 
 def _optics(settings: ElementTree.Element, system: str, channels: list[Any]) -> Optics:

@@ -10,13 +10,16 @@ import numpy as np
 
 from napari_sparse_deconv.image.doubts import warn
 from napari_sparse_deconv.image.image import AIRYSCAN_PROCESSED
+from napari_sparse_deconv.io.metadata.colours import stated_colours
 from napari_sparse_deconv.io.metadata.kinds import is_airyscan_processed
 from napari_sparse_deconv.io.metadata.note import NOTE_KEY, parse_note
 from napari_sparse_deconv.io.metadata.pinholes import airy_units, scan_head_factor
 from napari_sparse_deconv.io.metadata.stated import (
     micrometres,
+    seconds,
     stated_names,
     stated_optics,
+    stated_positions,
     stated_spacing,
 )
 
@@ -93,7 +96,24 @@ def _imagej(tiff: Any, page: Any, channels: int) -> Facts:
         "processing": (AIRYSCAN_PROCESSED,)
         * is_airyscan_processed(value for key, value in info.items() if "|ChannelType" in key),
         "note": parse_note(info.get(NOTE_KEY)),
+        "colours": stated_colours(
+            map(_colour_of, np.reshape(imagej.get("LUTs", ()), (-1, 3, 256)))
+        ),
+        "frame_interval": seconds(imagej.get("finterval"), imagej.get("tunit", "s")),
+        "stage_positions": stated_positions(
+            {
+                axis: -origin * side
+                for axis, side in spacing.items()
+                if isinstance(origin := imagej.get(f"{axis.lower()}origin"), int | float)
+            }
+        ),
     }
+
+
+def _colour_of(table: Any) -> list[int] | None:
+    """That of a look-up table which runs straight from black to one colour."""
+    is_straight = np.abs(table - np.outer(table[:, -1], np.arange(256) / 255)).max() < 2
+    return table[:, -1].tolist() if is_straight else None
 
 
 def _imported_optics(info: dict[str, str], channels: int) -> Any:
@@ -167,6 +187,8 @@ def _lsm(tiff: Any, page: Any, channels: int) -> Facts:
             ],
         ),
         "channel_names": stated_names(lsm.get("ChannelColors", {}).get("ColorNames", [])),
+        "colours": stated_colours(c[:3] for c in lsm.get("ChannelColors", {}).get("Colors", [])),
+        "frame_interval": seconds(lsm.get("TimeIntervall")),
     }
 
 
@@ -225,4 +247,5 @@ def _micromanager(tiff: Any, page: Any, channels: int) -> Facts:
     return {
         "spacing": stated_spacing({"Z": step, "Y": side, "X": side}),
         "channel_names": stated_names(summary.get("ChNames", [])),
+        "frame_interval": seconds(summary.get("Interval_ms"), "ms"),
     }

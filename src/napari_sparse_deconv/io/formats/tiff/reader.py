@@ -60,6 +60,8 @@ def read_tiff(path: Path, choose: Choose) -> Scene:
         if ome is not None and kind in ("ome", "mmstack"):
             stated = described(ome, found.index(chosen[0]), chosen[0].name)
             facts = stated | {"note": note} if kind == "ome" else _merged(stated, facts)
+        if len(facts.get("stage_positions", ())) != dict(sizes).get("P", 1):
+            facts.pop("stage_positions", None)  # the first position's would pass for all
         pages = pages_of(chosen, shape)
         return Scene(
             axes, shape, pages.dtype, pages.read, pages.piece, files=_files(found), **facts

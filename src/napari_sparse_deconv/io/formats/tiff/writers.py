@@ -12,7 +12,9 @@ from napari_sparse_deconv.estimators.recipe import Recipe
 from napari_sparse_deconv.image.image import Image
 from napari_sparse_deconv.io.formats.ome_xml import PIXEL_TYPES, ome_xml_for, printable
 from napari_sparse_deconv.io.metadata.axis_order import blocks, sizes_of, transposed
+from napari_sparse_deconv.io.metadata.colours import hex_of
 from napari_sparse_deconv.io.metadata.note import NOTE_KEY, note_for
+from napari_sparse_deconv.io.metadata.sixteen_bits import scaling_of
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
 _BYTES_FOR_PAGE_HEADER = 512
@@ -61,6 +63,7 @@ def write_imagej_tiff(path: Path, image: Image, recipe: Recipe | None) -> None:
         metadata |= {f"{a.lower()}unit": units[a] for a in "ZY" if units[a] != units["X"]}
     if "Z" in spacing:
         metadata["spacing"] = spacing["Z"]
+    metadata |= _imagej_fields(image)
     pages = math.prod(shape[:3])
     if len(image.channel_names) == image.channel_count:
         metadata["Labels"] = [printable(name) for name in image.channel_names] * (pages // shape[2])
@@ -76,6 +79,23 @@ def write_imagej_tiff(path: Path, image: Image, recipe: Recipe | None) -> None:
             # Past 4 GB, ImageJ itself writes a header for the first plane alone.
             truncate=size > _CLASSIC_TIFF_BYTES,
         )
+
+
+def _imagej_fields(image: Image) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    if image.frame_interval:
+        fields["finterval"] = float(image.frame_interval)
+    if len(image.stage_positions) == 1:  # ImageJ's origin is in pixels, and one for the whole file
+        for axis in sorted(image.stage_positions[0].keys() & image.spacing.keys()):
+            fields[f"{axis.lower()}origin"] = -image.stage_positions[0][axis] / image.spacing[axis]
+    colours = [digits for colour in image.colours if (digits := hex_of(colour))]
+    if len(colours) == image.channel_count:
+        ramps = (np.outer(list(bytes.fromhex(each)), np.arange(256) / 255) for each in colours)
+        fields |= {"LUTs": [np.rint(ramp).astype(np.uint8) for ramp in ramps]}
+        fields |= {"mode": "composite"} if len(colours) > 1 else {}
+    if scaling := scaling_of(image):  # a straight line, by which Fiji shows the true values
+        fields |= {"cf": 0, "c0": scaling["offset"], "c1": scaling["scale"], "vunit": "counts"}
+    return fields
 
 
 def _stored_type(image: Image, types: tuple[str, ...], widest: str = "float64") -> np.dtype:
