@@ -34,7 +34,7 @@ CHANCE = "Chance above a brightness"
 _HOW_TO_READ = {
     CERTAIN: "Green spots and lines stand out from their surroundings by more than noise can "
     "explain, so at least {level} of them should be real. Grey structures may be real too, but are "
-    "too faint or too broad to tell. The rim is not judged.",
+    "too faint or too broad to tell, or have their centre in another plane. The rim is not judged.",
     STD: "How far each voxel may be off, in counts. It is largest where the image is brightest, "
     "since more light has more noise. That does not make bright structures less reliable.",
     MEAN: "The centre of each voxel's interval, without the background.",
