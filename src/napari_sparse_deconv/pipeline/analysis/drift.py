@@ -14,7 +14,7 @@ from napari_sparse_deconv.refinement.registration import best_smoothing, detail_
 
 _VOXELS, _MOST_PLANES = 2**21, 32  # of the box that is followed
 _BLOCK_VOXELS = 2**20
-_UNSURE, _LOST = 0.2, 1.5  # standard errors in voxels
+_UNSURE, _LOST = 0.125, 1.5  # standard errors in voxels; twice the first is a quarter of one
 _STILL_ALIKE = 0.8  # of the correlation that a key frame had with its first follower
 
 Track = tuple[tuple[float, float, float], ...]
