@@ -51,7 +51,8 @@ def failed_planes(cells: Array, kernel: Array) -> tuple[int, ...]:
                 continue
             if not detail[lit] @ detail[behind] > _ALIKE * np.sqrt(power[lit] * power[behind]):
                 continue
-            plane, due = lit + way, passed
+            # Light that already falls steeply may well go on doing so.
+            plane, due = lit + way, min(passed, float(np.sqrt(power[lit] / power[behind])))
             # Of two planes that differ much, the dimmer one says how much light there is.
             least = min(power[lit], detail[lit] @ detail[behind])
             while 0 <= plane < count and due >= _LOST:
@@ -59,4 +60,5 @@ def failed_planes(cells: Array, kernel: Array) -> tuple[int, ...]:
                     break
                 failed.add(plane)
                 plane, due = plane + way, due * passed
-    return tuple(sorted(plane for plane in failed if power[plane] > 0 or cells[plane].any()))
+    # Zeros were masked, or lie below a black level that may hide light.
+    return tuple(sorted(plane for plane in failed if np.nanmedian(cells[plane])))

@@ -23,7 +23,7 @@ from napari_sparse_deconv.export.microscope import saved_in_words
 from napari_sparse_deconv.export.text import asked_in_words
 from napari_sparse_deconv.image.errors import InputError
 from napari_sparse_deconv.io.recipe_file import read_recipe
-from napari_sparse_deconv.io.write import TITLES
+from napari_sparse_deconv.io.write import SIXTEEN_BITS, TITLES
 from napari_sparse_deconv.pipeline.job import make_job
 from napari_sparse_deconv.pipeline.results import Step
 from napari_sparse_deconv.pipeline.tiles.memory import parse_memory
@@ -248,6 +248,7 @@ class BatchDock(Dock):
             "format": "OME-TIFF opens in most programs; OME-Zarr suits very large images.",
             "uncertainty": "Also save each voxel's standard deviation and 95% bounds. It takes "
             "several times as long.",
+            "sixteen_bits": SIXTEEN_BITS,
             "overwrite": "Replace results that were made with other settings. Those made with "
             "these are skipped either way.",
             "memory": "The most that napari may hold, such as 8GB. Larger images are tiled.",
@@ -280,6 +281,7 @@ class BatchDock(Dock):
             field("together", "Restore together"),
             field("format", "Save as"),
             field("uncertainty", "Error bars"),
+            field("sixteen_bits", "Save as 16-bit"),
             field("overwrite", "Replace results"),
             self._channels_fold,
             self._cluster_fold,
