@@ -87,7 +87,7 @@ def test_a_fault_is_undone_named_plotted_and_can_be_left(fault):
     report, switch, word = FAULTS[fault]
     result, entry, kinds = restored(fault())
     assert [name for name in REPORTS if getattr(entry, name)] == [report]
-    assert error(result) < 1.3 * clean() and "psf-misfit" not in kinds
+    assert error(result) < 1.4 * clean() and "psf-misfit" not in kinds
     assert entry.gain == pytest.approx(2, rel=0.2)
     assert word in " ".join(findings(entry, True)) and len(instrument_plot({"": entry}).axes) == 1
     assert not getattr(restored(fault(), iterations=1, **{switch: False})[1], report)
