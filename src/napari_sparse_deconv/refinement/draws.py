@@ -1,9 +1,9 @@
 """PSFs that would explain an image about as well as the fitted one, for its error bars."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import ndimage
 
 from napari_sparse_deconv.image.image import Array, Shape, Spacing
 from napari_sparse_deconv.operators.forward_model import ForwardModel
@@ -17,16 +17,19 @@ from napari_sparse_deconv.refinement.sampler import PsfSampler
 
 _WIDENING = 2.0  # of the fit's deviations, each of which holds the other values fixed
 _UNSEEN_BLUR = 0.07  # of the spot: no fit can tell a little more blur from a smoother specimen
-# Fitted terms only stand in for a lens's true flaws, so these two go with how much they scatter.
-_UNSEEN_SHIFT = 0.12  # of the depth of focus: an aberrated PSF has no one middle
-_MISJUDGED_CONTRAST = 1.0  # fits to simulated deep stacks miss by about as much
+# Fitted terms only stand in for a real lens's faults. These three are for a lens that has any.
+_UNSEEN_SHIFT = 0.15  # of the spot: a bent PSF has no one middle
+_UNSEEN_HALO = 0.2  # of the light: a halo passes for a glow in the specimen
+_MISJUDGED_CONTRAST = 0.4  # fits behind real lenses and deep in water miss by about as much
+_HALO_SIGMA = 0.7  # of the spot
+_CLEARLY_ABERRATED = 0.05  # waves
 
 
 def contrast_deviation(model: ForwardModel) -> float:
     """How unsure the light of sharp structures is, as against the glow around them."""
     psf = model.psf
     if isinstance(psf, OpticalModel) and psf.deviations:
-        return _MISJUDGED_CONTRAST * _scattered(psf)
+        return _MISJUDGED_CONTRAST * _imperfection(psf)
     return 0.0
 
 
@@ -44,10 +47,13 @@ def psf_errors(model: ForwardModel, shape: Shape, rng: np.random.Generator) -> I
         yield (error * (model.kernel.max() / kernel.max())).astype(np.float32)
 
 
-def _scattered(psf: OpticalModel) -> float:
-    """The share of the ideal lens's peak that is lost, by Maréchal's approximation."""
-    phase = 2 * math.pi * pupil_of(psf).wavefront_error
-    return 1 - (psf.aperture_used or 1) ** 4 * math.exp(-(phase**2))
+def _imperfection(psf: OpticalModel) -> float:
+    """From 0 for a lens that looks perfect, to 1."""
+    if psf.correction:
+        return 1.0
+    return min(
+        pupil_of(psf).wavefront_error / _CLEARLY_ABERRATED + 1 - (psf.aperture_used or 1) ** 2, 1
+    )
 
 
 def _drawn(psf: OpticalModel, rng: np.random.Generator) -> OpticalModel:
@@ -63,13 +69,14 @@ def _drawn(psf: OpticalModel, rng: np.random.Generator) -> OpticalModel:
 
 
 def _unseen(kernel: Array, psf: OpticalModel, sides: Spacing, rng: np.random.Generator) -> Array:
-    """A draw of the change that a blur and a shift along z make."""
-    (depth, radius, _), error = spot_of(psf), np.zeros(kernel.shape)
-    spot = np.array([depth, radius, radius]) / sides
-    blur, shift = _UNSEEN_BLUR**2 * rng.standard_normal(), _UNSEEN_SHIFT * rng.standard_normal()
+    """A draw of the change that a blur, a shift and a halo make."""
+    (depth, radius, _), imperfection = spot_of(psf), _imperfection(psf)
+    spot, blur = np.array([depth, radius, radius]) / sides, _UNSEEN_BLUR**2 * rng.standard_normal()
+    error = ndimage.gaussian_filter(kernel, _HALO_SIGMA * spot) - kernel
+    error *= rng.normal(0, _UNSEEN_HALO * imperfection)
     for axis in np.flatnonzero(np.array(kernel.shape) > 2):
         padded = np.pad(kernel, [(n == axis,) * 2 for n in range(3)] * np.ones(1, int))
         error += blur / 2 * spot[axis] ** 2 * np.diff(padded, 2, axis)
-    if len(kernel) > 2:
-        error += shift * _scattered(psf) * spot[0] * np.gradient(kernel, axis=0)
+        shift = rng.normal(0, _UNSEEN_SHIFT * imperfection)
+        error += shift * spot[axis] * np.gradient(kernel, axis=axis)
     return error
