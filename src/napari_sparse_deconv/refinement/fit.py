@@ -136,7 +136,7 @@ def _corrected(search: Search, psf: OpticalModel) -> Generator[Status, None, Opt
     for crop in search.crops:
         crop.sparsity = _SPARSITY * search.thinness
     form = FreeForm(search.sampler, psf, search.offsets)
-    adam, amounts = Adam(_FORM_STEP / form.deviations, _FORM_STEPS), np.zeros(form.size)
+    adam, amounts = Adam(_FORM_STEP / form.field.deviations, _FORM_STEPS), np.zeros(form.field.size)
     for number in range(_FORM_STEPS):
         activity = Status(f"Fitting the PSF's tails, step {number + 1}", number / _FORM_STEPS)
         kernels = form.kernels(amounts)

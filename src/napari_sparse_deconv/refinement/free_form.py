@@ -1,11 +1,12 @@
 """A PSF's correction while it is fitted: smooth bumps at three scales, each with a normal prior."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from napari_sparse_deconv.image.blocks import along_axes
-from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.image.image import Array, Spacing
 from napari_sparse_deconv.operators.fourier import Fourier, frequencies
 from napari_sparse_deconv.psf.optical.correction import Correction, halo, tabulated
 from napari_sparse_deconv.psf.optical.lens import moved
@@ -18,8 +19,31 @@ _SCALES = ((1.0, 0.3), (2.0, 0.6), (4.0, 1.2))
 _BUMP = 0.7  # of the spacing: such Gaussians add up to an even level
 
 
+class SmoothField:
+    """From `size` amounts, each of deviation 1, to the logarithm of a factor at `centres`."""
+
+    def __init__(self, centres: Sequence[Array], halves: Spacing) -> None:
+        self._bumps = [
+            [_bumps(at / half, spacing) for at, half in zip(centres, halves, strict=True)]
+            for spacing, _ in _SCALES
+        ]
+        self._shapes = [[bumps.shape[1] for bumps in each] for each in self._bumps]
+        counts = [math.prod(shape) for shape in self._shapes]
+        self._ends, self.size = np.cumsum(counts)[:-1], sum(counts)
+        self.deviations = np.repeat([deviation for _, deviation in _SCALES], counts)
+
+    def __call__(self, amounts: Array) -> Array:
+        parts = np.split((amounts * self.deviations).astype(np.float32), self._ends)
+        each = zip(self._bumps, parts, self._shapes, strict=True)
+        return np.sum([along_axes(bumps, part.reshape(shape)) for bumps, part, shape in each], 0)
+
+    def adjoint(self, slopes: Array) -> Array:
+        parts = [along_axes([b.T for b in bumps], slopes).ravel() for bumps in self._bumps]
+        return np.concatenate(parts) * self.deviations
+
+
 class FreeForm:
-    """From `size` amounts, each of deviation 1, to a model's corrected kernels at some depths."""
+    """From the amounts of a `field` to a model's corrected kernels at some depths."""
 
     def __init__(self, sampler: PsfSampler, psf: OpticalModel, offsets: Array) -> None:
         self._sampler, self._optics = sampler, sampler.kernels(psf, offsets).clip(0)
@@ -30,14 +54,7 @@ class FreeForm:
         # A lens in front of a camera only moves light about within each plane.
         self._axes = (2, 3) if psf.has_camera else (1, 2, 3)
         self._totals = self._sums(self._optics)
-        self._bumps = [
-            [_bumps(at / half, spacing) for at, half in zip(centres, halves, strict=True)]
-            for spacing, _ in _SCALES
-        ]
-        self._shapes = [[bumps.shape[1] for bumps in each] for each in self._bumps]
-        counts = [math.prod(shape) for shape in self._shapes]
-        self._ends, self.size = np.cumsum(counts)[:-1], sum(counts)
-        self.deviations = np.repeat([deviation for _, deviation in _SCALES], counts)
+        self.field = SmoothField(centres, halves)
 
     def kernels(self, amounts: Array) -> Array:
         return self._base * self._factors(amounts)
@@ -45,9 +62,7 @@ class FreeForm:
     def gradient(self, kernels: Array, slopes: Array) -> Array:
         """By the amounts that gave these `kernels`, from the `slopes` by their voxels."""
         slopes = slopes - np.sum(slopes * kernels, self._axes, keepdims=True) / self._totals
-        by_logarithm = np.sum(slopes * kernels, axis=0)
-        parts = [along_axes([b.T for b in bumps], by_logarithm).ravel() for bumps in self._bumps]
-        return np.concatenate(parts) * self.deviations
+        return self.field.adjoint(np.sum(slopes * kernels, axis=0))
 
     def asymmetry(self, amounts: Array) -> float:
         """Radians (root mean square) by which the transfer function's phase leaves the optics'."""
@@ -70,9 +85,7 @@ class FreeForm:
         return tabulated(logarithms, sampler.centres, self._shift, sampler.half_widths)
 
     def _factors(self, amounts: Array) -> Array:
-        parts = np.split((amounts * self.deviations).astype(np.float32), self._ends)
-        each = zip(self._bumps, parts, self._shapes, strict=True)
-        factor = np.exp(sum(along_axes(bumps, part.reshape(shape)) for bumps, part, shape in each))
+        factor = np.exp(self.field(amounts))
         return factor * (self._totals / self._sums(self._base * factor))
 
     def _sums(self, kernels: Array) -> Array:

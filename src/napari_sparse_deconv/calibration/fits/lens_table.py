@@ -68,6 +68,14 @@ class LensGrid:
         unit = 1 / (_at_focus(blurred, rough) * self._peak_volume)
         return LensTable(self, values * np.float32(unit * self._steps[1:].prod()), lens, unit)
 
+    def cells(self) -> tuple[list[Array], Array]:
+        """Their middles along z, y and x in micrometres, and their relative areas."""
+        y, x = (
+            (c[1:] + c[:-1]) / 2 * step for c, step in zip(self._cuts, self._steps[1:], strict=True)
+        )
+        places = [at * side for at, side in zip((self._planes, y, x), self._voxel, strict=True)]
+        return places, np.outer(*map(np.diff, self._cuts))
+
     def matrices(self, edges: Sequence[Array]) -> list[Array]:
         """For each axis, (source, bin, cell)."""
         matrices = [

@@ -1,4 +1,4 @@
-"""`pupil`: phase retrieval. An optical model's flaws, by maximum likelihood on all the beads."""
+"""`pupil`: phase retrieval. A lens's aberrations, by maximum likelihood on all the beads."""
 
 import math
 from collections.abc import Iterator
@@ -12,11 +12,13 @@ from napari_sparse_deconv.calibration.beads.patches import (
     Placement,
 )
 from napari_sparse_deconv.calibration.fits.candidate import Candidate
+from napari_sparse_deconv.calibration.fits.correction import fit_correction
 from napari_sparse_deconv.calibration.fits.lens_table import LensGrid, LensTable
 from napari_sparse_deconv.calibration.fits.lens_terms import LensTerms
 from napari_sparse_deconv.calibration.scoring import Derivatives, descend, deviance
 from napari_sparse_deconv.image.blocks import along_axes
 from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.psf.optical.correction import Correction
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 
 # In FWHM. The near box is cheap and finds the right valley. Beyond the far one, light is so even
@@ -26,6 +28,7 @@ _OTHER_STARTS = (-0.12, 0.12)  # waves of spherical aberration, which has more t
 _STUCK = 1.3  # times the deviance of a mixture: a lens in the right valley seldom does worse
 _NUDGE, _LONGEST = 0.02, 0.5  # of a term's spread: for its derivative, and for one step
 _SETTLED = 0.003  # of the deviance
+_WORTH_CORRECTING = 0.1  # of the deviance: fitting noise alone gains far less
 _COMMON = 5  # values that all beads share: a shift along z, y and x, brightness and background
 
 
@@ -59,13 +62,29 @@ def fit_pupil(
         before, best = best.deviance, _candidate(patches, whole, terms, state)
         yield best
         if before - best.deviance < _SETTLED * best.deviance:
-            return
+            break
+    if not quick:
+        table = far.grid.table(*terms.settled(state.values))
+        correction = fit_correction(far.patches, table, best.placement)
+        corrected = _candidate(
+            patches, whole, terms, replace(state, placement=best.placement), correction
+        )
+        if corrected.deviance < (1 - _WORTH_CORRECTING) * best.deviance:
+            yield corrected
 
 
-def _candidate(patches: Patches, grid: LensGrid, terms: LensTerms, state: _State) -> Candidate:
+def _candidate(
+    patches: Patches,
+    grid: LensGrid,
+    terms: LensTerms,
+    state: _State,
+    correction: Correction | None = None,
+) -> Candidate:
     """Set a lens against the whole boxes, with the neighbours' light as it draws that."""
     lens, diameter = terms.settled(state.values)
-    light, placement = grid.table(lens, diameter), state.placement
+    plain, lens = grid.table(lens, diameter), lens.replace(correction=correction)
+    light = grid.table(lens, diameter) if correction else plain
+    placement = state.placement.brightened(plain.unit / light.unit, 0.0)
     patches = patches.lit_by(light, placement)
     placement = patches.placed(light, placement)
     misfit = patches.deviance(light, placement)
@@ -86,10 +105,10 @@ class _Stage:
         self, whole: Patches, box: Array, terms: LensTerms, light: Light, placement: Placement
     ) -> None:
         self.patches = whole.within(box * whole.field.spots.fwhm).lit_by(light, placement)
-        self._grid, self._terms = LensGrid(whole.field, self.patches.edges), terms
+        self.grid, self._terms = LensGrid(whole.field, self.patches.edges), terms
 
     def begun(self, values: Array, survey: Candidate) -> _State:
-        light = self._grid.table(*self._terms.build(values))
+        light = self.grid.table(*self._terms.build(values))
         return _State(values, survey.matched(self.patches, light))
 
     def improved(self, state: _State, rounds: int, *, rough: bool) -> _State:
@@ -103,7 +122,7 @@ class _Stage:
         for _ in range(rounds):
             level = max(float(np.median(patches.backdrop(state.placement) / patches.volumes)), 0.01)
             common = np.array([*(fwhm / 2), 3, level / 2 * patches.field.fits_background])
-            objective = _Objective(shown, self._grid, self._terms, state.placement, rough)
+            objective = _Objective(shown, self.grid, self._terms, state.placement, rough)
             best, _ = descend(
                 objective,
                 np.append(state.values, np.zeros(_COMMON)),
@@ -116,7 +135,7 @@ class _Stage:
             placement = state.placement.brightened(math.exp(gain), raised)
             positions = placement.positions.copy()
             positions[patches.beads] += shift
-            light = self._grid.table(*self._terms.build(values))
+            light = self.grid.table(*self._terms.build(values))
             placement = patches.placed(light, replace(placement, positions=positions))
             before = state.deviance
             state = _State(

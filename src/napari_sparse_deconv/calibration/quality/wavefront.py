@@ -46,7 +46,7 @@ def wavefront(lens: OpticalModel, size: int = 129) -> Array:
 
 def strehl_ratio(lens: OpticalModel) -> float:
     """The peak of the emitted light's spot, over what it would be without the aberrations."""
-    names = OpticalModel.model_fields.keys() - {"model", "blur_um"}
+    names = OpticalModel.model_fields.keys() - {"model", "blur_um", "correction"}
     flawed = Widefield(**{name: getattr(lens, name) for name in names})
     depth, radius, _ = spot_of(flawed)
     across = np.linspace(-0.5, 0.5, 21) * radius  # coma moves the peak off the axis
