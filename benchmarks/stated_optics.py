@@ -38,6 +38,7 @@ OTHERS = {
     "confocal-smooth-perfect-lens": (scenes.cells, CONFOCAL),
     "confocal-into-water-reversed": microscope.CASES["confocal-into-water"],
     "confocal-flawed-filaments": (scenes.filaments, replace(CONFOCAL, **FLAWED)),
+    "widefield-thick-in-glycerol": (spots, replace(WIDEFIELD, sample_index=1.44, depth=8.0)),
     "widefield-flawed-filaments": (scenes.filaments, replace(WIDEFIELD, **FLAWED)),
 }
 # deconwolf's iterations, of which it gets the best, and its prefilter
@@ -74,27 +75,26 @@ def coverage(stack, recipe):
 
 def nudged(stack, result):
     """How far the result moves when each count does by a part in ten million."""
-    noise = np.random.default_rng(0).normal(1, 1e-7, SHAPE)
+    noise = np.random.default_rng(0).normal(1, 1e-7, stack.image.shape)
     again = nsd.deconvolve(as_image(replace(stack, image=stack.image * noise))).image
     return np.linalg.norm(again - result.image) / np.linalg.norm(result.image)
 
 
-def deconwolf_errors(stack):
+def deconwolf_errors(stack, error=microscope.error):
     """Its best with the textbook's PSF for the stated optics, and with the true one."""
-    scope, (counts, prefilter) = stack.microscope, DECONWOLF[stack.optics["modality"]]
-    lens = {"na": scope.na, "immersion_index": scope.immersion_index}
-    textbook = nsd.BornWolf(**lens, wavelength_nm=1000 * scope.wavelength)
-    if scope.excitation:
-        laser = {"excitation_nm": 1000 * scope.excitation, "pinhole_au": scope.pinhole_au}
-        textbook = nsd.Confocal(
-            **lens, **laser, wavelength_nm=textbook.wavelength_nm, paraxial=True
-        )
+    optics, (counts, prefilter) = stack.optics, DECONWOLF[stack.optics["modality"]]
+    lens = {name: optics[name] for name in ("na", "immersion_index")}
+    lens["wavelength_nm"] = optics["wavelengths_nm"][0]
+    textbook = nsd.BornWolf(**lens)
+    if optics["modality"] == "confocal":
+        laser = {"excitation_nm": optics["excitations_nm"][0], "pinhole_au": optics["pinhole_au"]}
+        textbook = nsd.Confocal(**lens, **laser, paraxial=True)
     for psf in (textbook.sample(stack.psf.shape, stack.spacing), stack.psf):
         runs = (
-            peers.deconwolf(stack.image, psf, stack.spacing, scope.offset, count, prefilter)
+            peers.deconwolf(stack.image, psf, stack.spacing, WIDEFIELD.offset, count, prefilter)
             for count in counts
         )
-        yield min(microscope.error(result, stack.truth) for result, _ in runs)
+        yield min(error(result, stack.truth) for result, _ in runs)
 
 
 def main():
