@@ -21,7 +21,7 @@ _LIT = 0.1  # of the brightest blocks
 _ROUNDING = 1e-6  # of the noise's variance: all that is left of an image without noise
 # The residuals' structure over that of noise, and the miss as a share of the image's contrast.
 # Good results are mostly below 1.5. Through a flawed lens they reach 7, but miss little.
-_MISFITS = ((3.5, 0.05), (4.5, 0.025))
+_MISFITS = ((3.5, 0.035), (4.5, 0.025))
 _PART, _LOST_DETAIL = (
     10,
     ((4.5, 0.25),),
