@@ -143,4 +143,5 @@ def test_a_sheets_thickness_and_a_depletion_are_fitted(model, modality, name, va
     optics = nsd.Optics(**lens, wavelengths_nm=(520,), modality=modality)
     image = nsd.Image(scene.image, "ZYX", dict(zip("ZYX", spacing, strict=True)), optics)
     found = getattr(restored(image, iterations=1)[1].psf, name)
-    assert value / 1.5 < found < 1.5 * value
+    width = (lambda sheet: sheet) if name == "sheet_um" else (lambda each: (1 + each) ** -0.5)
+    assert width(found) == pytest.approx(width(value), rel=0.25)
