@@ -95,6 +95,8 @@ def saved_in_words(microscope: PsfFile) -> str:
         "X" in microscope.spacing and f"pixels of {microscope.spacing['X']:.4g} µm",
         f"{count} PSF{'s' * (count > 1)}" if count else "PSF fitted to each specimen",
         any(is_shifted(psf.chromatic_shift) for psf in microscope.channels) and "chromatic shifts",
+        bool(microscope.dark) and "dark frame",
+        bool(microscope.flat) and "flat field",
     ]
     return ", ".join(word for word in words if isinstance(word, str) and word)
 
