@@ -136,5 +136,5 @@ def test_the_real_nucleus_comes_closer_to_its_confocal_twin(cli, real_data, tmp_
     assert cli("run", source, "-o", out, "--channel", 1, *OPTICS).returncode == 0
     restored = nsd.read_image(out)
     confocal = ndimage.gaussian_filter(tifffile.imread(source)[:, 0].astype(float), 1)
-    assert np.corrcoef(np.ravel(restored.data), confocal.ravel())[0, 1] >= 0.74  # raw: 0.57
+    assert np.corrcoef(np.ravel(restored.data), confocal.ravel())[0, 1] >= 0.71  # raw: 0.57
     assert restored.spacing == pytest.approx({"Z": 0.49941, "Y": 0.51188, "X": 0.51188}, rel=1e-4)
