@@ -60,7 +60,7 @@ class _Patches(NamedTuple):
     """`powers` and `means` have a row for each band, which holds `sizes` polynomials.
 
     A mean is weighted as its band is, and is worth so many `voxels`. A guide is the mean of the
-    voxels around a patch.
+    voxels around a patch. In an image that `is_dark`, most voxels have the lowest value.
     """
 
     powers: Array
@@ -68,10 +68,11 @@ class _Patches(NamedTuple):
     guides: Array
     sizes: Array
     voxels: Array
+    is_dark: bool
 
     def where(self, chosen: Array) -> "_Patches":
         powers, means, guides = (values[..., chosen] for values in self[:3])
-        return _Patches(powers, means, guides, self.sizes, self.voxels)
+        return _Patches(powers, means, guides, self.sizes, self.voxels, self.is_dark)
 
 
 def fit_noise(
@@ -121,6 +122,9 @@ def _line(patches: _Patches, slope: float | None) -> NoiseLine:
     own = _regression(patches.where(light <= np.quantile(light, 0.6)), None, is_guided=False)
     bias = _SKEW_ERROR * max(own.slope, guided.slope - 2 * guided.error)
     precisions = np.array([guided.error, math.hypot(own.error, bias)]) + 1e-30
+    # No read noise hides so much of a skew that is clear. Spots a pixel wide have made that line.
+    if not patches.is_dark and 4 * own.error < own.slope < guided.slope * _SKEW_ERROR**2:
+        precisions = np.array([math.inf, _SKEW_ERROR * own.slope])
     if not (precisions := precisions**-2).any():
         return guided
     slope = float(np.average([guided.slope, own.slope], weights=precisions))
@@ -135,7 +139,7 @@ def _regression(patches: _Patches, given: float | None, *, is_guided: bool) -> N
     A guide's noise is independent, so it serves as an instrumental variable, unless the patch is
     clearly brighter.
     """
-    powers, means, guides, sizes, voxels = patches
+    powers, means, guides, sizes, voxels, is_dark = patches
     brightness = np.maximum(guides, means[-1])
     is_dim = brightness <= np.quantile(brightness, 0.1)
     dark, poorest = float(np.median(means[-1, is_dim])), _poorer_half(patches)
@@ -143,8 +147,11 @@ def _regression(patches: _Patches, given: float | None, *, is_guided: bool) -> N
     if not dimmest.size:
         return NoiseLine(0.0, given or 0.0)
     variance = float(min(dimmest.mean(), np.median(dimmest) / MEDIAN_SQUARE or math.inf))
+    start = 0.0
+    if is_dark and (is_lit := means[1] > 0).any():  # a flat line would take each photon for detail
+        start = float(np.median(poorest[is_lit] / means[1, is_lit]))
     means, guides, least = means - dark, guides - dark, variance / 4
-    slope, error, leak = given or 0.0, math.inf if given is None else 0.0, np.zeros(())
+    slope, error, leak = given or start, math.inf if given is None else 0.0, np.zeros(())
     for _ in range(_ROUNDS):
         noise = np.maximum(variance + slope * means, least)
         foretold, shape = _leak(powers, noise, sizes, slope**2 / voxels)
@@ -250,7 +257,8 @@ def _patches(levels: Array, depth: int, side: int) -> _Patches | None:
     shares, guides = bands / sizes @ basis**2, guides[chosen].astype(np.float64)
     voxels = 1 / np.sum(shares**2, axis=1, keepdims=True)
     powers = ((bands / sizes).astype(np.float32) @ powers).astype(np.float64)
-    return _Patches(powers, shares.astype(np.float32) @ values.T + firsts, guides, sizes, voxels)
+    means = shares.astype(np.float32) @ values.T + firsts
+    return _Patches(powers, means, guides, sizes, voxels, bool(np.mean(levels == 0) > 0.5))
 
 
 def _spans(edges: Array) -> list[tuple[int, int]]:
