@@ -66,11 +66,8 @@ class JointFit:
         crops = [crop for search, _ in self._shown for crop in search.crops]
         first_states = [crop.state for crop in crops]
         curvatures, axes = np.linalg.eigh(self._hessian)
-        basis = (
-            axes
-            * np.clip((curvatures / np.median(curvatures)) ** -_WHITENING, *_STRETCHES)
-            @ axes.T
-        )
+        stretches = np.clip((curvatures / np.median(curvatures)) ** -_WHITENING, *_STRETCHES)
+        basis = axes * stretches @ axes.T
         adam = Adam(np.full(len(self._point), _LENS_STEP), _LENS_STEPS)
         for number in range(_LENS_STEPS if self._shown else 0):
             if number == _OTHER_MEDIA_AT:
@@ -79,14 +76,13 @@ class JointFit:
             for search, own in self._shown:
                 if number and number % _LINEAR_STEPS == 0:
                     search.linearise(self._point[own])
-                psf = self._all[0][0].unknowns.model(self._point[self._all[0][1]])
+                psf = search.unknowns.model(self._point[own])
                 activity = FittingPsf(
                     f"Fitting the PSF, step {number + 1}", number / _LENS_STEPS, psf
                 )
                 gradient[own] += yield from search.gradient(self._point[own], activity)
-            self._point = np.clip(
-                self._point + basis @ adam.step(basis @ gradient), self._low, self._high
-            )
+            step = basis @ adam.step(basis @ gradient)
+            self._point = np.clip(self._point + step, self._low, self._high)
 
     def value(self) -> Generator[Status, None, float]:
         """Minus the log of the point's probability, up to a constant."""
@@ -120,10 +116,11 @@ class JointFit:
         if len(points) == 1:
             return
         tried = []
-        for self._point in points:
+        for point in points:
+            self._point = point
             for crop, state in zip(crops, start, strict=True):
                 crop.state = state
-            tried.append(((yield from self.value()), self._point, [crop.state for crop in crops]))
+            tried.append(((yield from self.value()), point, [crop.state for crop in crops]))
         _, self._point, states = min(tried, key=lambda each: each[0])
         for crop, state in zip(crops, states, strict=True):
             crop.state = state
