@@ -140,7 +140,7 @@ class Problem:
         shape = (depth, height, min(self.shape[2], voxels // (depth * height)))
         block = tuple(max(1, size // 4) for size in shape)
         block = tuple(side - side % _DETAIL_CELL or 1 for side in block) if by_detail else block
-        light, cell = self.photons, (1, 1, 1)
+        light, cell = self.photons, tuple(1 for _ in block)
         if by_detail:
             cell = tuple(math.gcd(side, _DETAIL_CELL) for side in block)
             light = lateral_detail(block_means(light, cell))

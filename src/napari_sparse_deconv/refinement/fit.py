@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.image.image import Array
+from napari_sparse_deconv.psf.optical.lens import stretch
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.refinement.adam import Adam
 from napari_sparse_deconv.refinement.evidence import CropEvidence
@@ -24,6 +25,7 @@ _LENS_STEPS, _LENS_STEP = 48, 0.2  # of a usual value
 _WHITENING, _STRETCHES = 0.4, (0.7, 2.5)
 _LINEAR_STEPS = 8  # between two samplings of the optics
 _OTHER_MEDIA_AT = 24  # the step by which the aberration is known well enough to compare its causes
+_TRIAL_STEPS = 8  # in each medium, so that the other values can suit it
 _FORM_STEPS, _FORM_STEP = 70, 0.1  # of the logarithm
 _FORM_TEMPERING = 3.0  # less than the lens's, since each of its values bears on only a few voxels
 _SPARSITY = 0.6  # for thin specimens, of which the evidence alone gives too faint a halo
@@ -33,7 +35,7 @@ _LEAST_VARIANCES = (0.1, 0.25, 0.25)
 _LEAST_THINNESS = 0.25  # below it, a correction would take in the specimen's own softness
 # Radians. Where the optics are right, a fit still finds up to the first, from the specimen's own
 # shapes and glow. Such a correction only harms, so it is kept in full only from the second.
-_BY_CHANCE, _REAL = 0.05, 0.09
+_BY_CHANCE, _REAL = 0.05, 0.08
 
 
 @dataclass(frozen=True)
@@ -65,24 +67,11 @@ class JointFit:
             self._hessian[np.ix_(own, own)] += yield from search.begin(Status("Fitting the PSF", 0))
         crops = [crop for search, _ in self._shown for crop in search.crops]
         first_states = [crop.state for crop in crops]
-        curvatures, axes = np.linalg.eigh(self._hessian)
-        stretches = np.clip((curvatures / np.median(curvatures)) ** -_WHITENING, *_STRETCHES)
-        basis = axes * stretches @ axes.T
         adam = Adam(np.full(len(self._point), _LENS_STEP), _LENS_STEPS)
-        for number in range(_LENS_STEPS if self._shown else 0):
-            if number == _OTHER_MEDIA_AT:
-                yield from self._try_other_media(crops, first_states)
-            gradient = self._point.copy()
-            for search, own in self._shown:
-                if number and number % _LINEAR_STEPS == 0:
-                    search.linearise(self._point[own])
-                psf = search.unknowns.model(self._point[own])
-                activity = FittingPsf(
-                    f"Fitting the PSF, step {number + 1}", number / _LENS_STEPS, psf
-                )
-                gradient[own] += yield from search.gradient(self._point[own], activity)
-            step = basis @ adam.step(basis @ gradient)
-            self._point = np.clip(self._point + step, self._low, self._high)
+        if self._shown:
+            yield from self._descend(adam, range(_OTHER_MEDIA_AT))
+            yield from self._try_other_media(crops, first_states)
+            yield from self._descend(adam, range(_OTHER_MEDIA_AT, _LENS_STEPS))
 
     def value(self) -> Generator[Status, None, float]:
         """Minus the log of the point's probability, up to a constant."""
@@ -102,6 +91,22 @@ class JointFit:
             fits.append(psf if np.any(self._point[own]) or search.shows_psf else None)
         return fits
 
+    def _descend(self, adam: Adam, numbers: Sequence[int]) -> Generator[Status, None, None]:
+        """A step for each of the `numbers` under which it is shown."""
+        curvatures, axes = np.linalg.eigh(self._hessian)
+        stretches = np.clip((curvatures / np.median(curvatures)) ** -_WHITENING, *_STRETCHES)
+        basis = axes * stretches @ axes.T
+        for done, number in enumerate(numbers):
+            gradient = self._point.copy()
+            for search, own in self._shown:
+                if number and done % _LINEAR_STEPS == 0:
+                    search.linearise(self._point[own])
+                psf, share = search.unknowns.model(self._point[own]), number / _LENS_STEPS
+                activity = FittingPsf(f"Fitting the PSF, step {number + 1}", share, psf)
+                gradient[own] += yield from search.gradient(self._point[own], activity)
+            step = basis @ adam.step(basis @ gradient)
+            self._point = np.clip(self._point + step, self._low, self._high)
+
     def _try_other_media(
         self, crops: list[CropEvidence], start: list[tuple[Array, float]]
     ) -> Generator[Status, None, None]:
@@ -120,7 +125,9 @@ class JointFit:
             self._point = point
             for crop, state in zip(crops, start, strict=True):
                 crop.state = state
-            tried.append(((yield from self.value()), point, [crop.state for crop in crops]))
+            adam = Adam(np.full(len(point), _LENS_STEP), _TRIAL_STEPS)
+            yield from self._descend(adam, [_OTHER_MEDIA_AT] * _TRIAL_STEPS)
+            tried.append(((yield from self.value()), self._point, [crop.state for crop in crops]))
         _, self._point, states = min(tried, key=lambda each: each[0])
         for crop, state in zip(crops, states, strict=True):
             crop.state = state
@@ -128,7 +135,8 @@ class JointFit:
 
 def _corrected(search: Search, psf: OpticalModel) -> Generator[Status, None, OpticalModel]:
     search.judge_thinness()
-    if search.thinness < _LEAST_THINNESS:
+    # One factor cannot suit all depths, and would take in what is amiss with the medium.
+    if search.thinness < _LEAST_THINNESS or stretch(psf) != 1:
         return psf
     for crop in search.crops:
         crop.sparsity = _SPARSITY * search.thinness

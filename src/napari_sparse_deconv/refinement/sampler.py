@@ -13,8 +13,8 @@ from napari_sparse_deconv.psf.optical.lens import integrated, moved, spot_of, st
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.psf.optical.widefield import Widefield
 
-_RADII = 10  # of the Airy disc: light that goes farther is smooth, and counts as haze
-_DEPTHS = 6  # of focus, likewise
+_RADII = 7  # of the Airy disc: light that goes farther is smooth, and counts as haze
+_DEPTHS = 5  # of focus, likewise
 _SECTIONED_RADII, _SECTIONED_DEPTHS = 5, 4  # a scanned spot has no cone to follow
 _LEAST_REACH = 5  # voxels, however coarse they are
 _FADE = 0.5  # of the reach, so that what is left out has no edge

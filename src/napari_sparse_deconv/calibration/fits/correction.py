@@ -40,7 +40,7 @@ def fit_correction(patches: Patches, table: LensTable, placement: Placement) -> 
 
     def objective(scaled: Array) -> tuple[float, Array]:
         amounts = scaled * scales
-        values = np.float32(base * np.exp(along_axes(onto, window * field(amounts)).clip(-6, 6)))
+        values = (base * np.exp(along_axes(onto, window * field(amounts)).clip(-6, 6))).astype("f4")
         light = np.stack([along_axes(each, values) for each in zip(*matrices, strict=True)])
         expected = patches.recorded(brightness * light.clip(0) + backdrop)
         slopes = back(brightness * patches.seen * (1 - patches.photons / expected)) * values

@@ -14,11 +14,11 @@ import numpy as np
 
 from napari_sparse_deconv.estimators.method import Status
 from napari_sparse_deconv.estimators.problem import FarLight, Problem
-from napari_sparse_deconv.estimators.root.momentum import nesterov
 from napari_sparse_deconv.estimators.root.objective import RootObjective
 from napari_sparse_deconv.estimators.root.prior import LaplacianPrior
 from napari_sparse_deconv.estimators.root.quasi_newton import FIRST_STEP, minimise
 from napari_sparse_deconv.image.image import Array, Shape
+from napari_sparse_deconv.objectives.momentum import nesterov
 from napari_sparse_deconv.operators.blur import framed_grids, margin_before
 from napari_sparse_deconv.operators.differences import axis_weights
 from napari_sparse_deconv.operators.forward_model import ForwardModel
