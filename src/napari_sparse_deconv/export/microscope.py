@@ -54,8 +54,8 @@ def findings(entry: ChannelRecipe, is_stack: bool) -> list[str]:
         z = np.linspace(0, 1, len(entry.exposures))
         line = np.polyfit(z, logs := np.log(entry.exposures), 1)
         sentences.append(
-            f"The exposure changes by {math.expm1(line[0]):+z.0%} from the first plane to the last, "
-            f"and flickers by {np.std(logs - np.polyval(line, z)):.1%}; this was allowed for."
+            f"The exposure changes by {math.expm1(line[0]):+z.0%} from the first plane to the last,"
+            f" and flickers by {np.std(logs - np.polyval(line, z)):.1%}; this was allowed for."
         )
     return sentences
 

@@ -18,7 +18,10 @@ _FULL_WELL = 3e4  # photons in a pixel of a usual camera
 _MOST_PHOTONS = 1e7  # that an image's contrast and noise may imply: hundreds of full wells
 _MANY_STEPS = 32  # across the range. Single photons in the dark have next to no variance either
 _COARSE = 0.12  # the spill of a PSF about 1.4 pixels wide
-_SMOOTHED = 4  # ratio of variances at two scales; raw images give about 1
+# Ratios of variances from one scale to the next: the least for the first, and the most for the
+# second. Raw images give about 1. Where a point fills one pixel a specimen is nearly as white as
+# noise, so only a rise that then stops counts.
+_SMOOTHED, _SMOOTHED_IF_COARSE = (4, 8), (2, 1.6)
 
 
 class Context(NamedTuple):
@@ -49,8 +52,8 @@ def noise_of(levels: Array, slope: float | None, step: float, context: Context) 
     is_processed |= slope is None and noise.variance(1) < noiseless
     is_flat = slope is None and step < 1 / _MANY_STEPS and 0 < noise.variance(1) < step**2 / 3
     is_coloured = colour.dim > _COLOURED or colour.bright > _COLOURED
-    # Where a point fills one pixel, a specimen is as white as noise, and no scale tells them apart.
-    is_open = math.isnan(colour.dim) and spill >= _COARSE
+    is_open = math.isnan(colour.dim)
+    rise, levelling = _SMOOTHED if spill >= _COARSE or not is_open else _SMOOTHED_IF_COARSE
     if not (is_coloured or is_processed or is_flat or is_open):
         return noise
     # Interpolation and denoising hide the finest noise, but leave what restoration amplifies.
@@ -60,12 +63,12 @@ def noise_of(levels: Array, slope: float | None, step: float, context: Context) 
     broad = fit_noise(coarse, None if slope is None else slope / voxels).times(voxels)
     dim = float(np.nanquantile(pairs, 0.25)) if np.isfinite(pairs).any() else 0.0
     least = (CLEANEST / 100 if colour.dim > _COLOURED else CLEANEST) ** 2
-    is_shared = broad.variance(dim) > max(_SMOOTHED * noise.variance(dim), least)
+    is_shared = broad.variance(dim) > max(rise * noise.variance(dim), least)
     is_shared &= broad.variance(1) > noise.variance(1) > 0
     if is_shared and not (is_coloured or is_processed):
         # The optics cannot tell. Noise levels off on still coarser scales; a specimen does not.
         widest = fit_noise(block_means(pairs, block)).times(voxels**2)
-        is_shared = 0 < widest.variance(dim) < 2 * _SMOOTHED * broad.variance(dim)
+        is_shared = 0 < widest.variance(dim) < levelling * broad.variance(dim)
     if is_shared or is_flat:
         warn(
             "The image does not look raw: neighbouring voxels share their noise, as after "
