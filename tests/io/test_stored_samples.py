@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import napari_sparse_deconv as nsd
+from napari_sparse_deconv.io.psf_file import PsfFile
 from napari_sparse_deconv.psf.table import PSF_MODELS
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -75,6 +76,24 @@ def test_the_optical_models_and_what_version_1_meant_by_confocal():
     assert [psf.paraxial for psf in psfs if psf.model == "confocal"] == [False]
     earlier = nsd.read_psf(SAMPLES / "psf-1.json")
     assert [psf.paraxial for psf in earlier if psf.model == "confocal"] == [True]
+
+
+def test_a_saved_microscope_with_a_corrected_psf():
+    path = SAMPLES / "psf-3.json"
+    opened = PsfFile(**stored(path))
+    assert_holds(
+        opened.model_dump(mode="json", exclude={"dark", "flat"}),
+        {key: value for key, value in stored(path).items() if key not in ("dark", "flat")},
+    )
+    assert opened.dark and opened.flat
+    row = nsd.read_psf(path).sample((3, 5, 5), (0.1, 0.05, 0.05))[1, 2]
+    assert row[4] / row[0] == pytest.approx(np.exp(0.4), rel=0.05)
+
+
+def test_the_recipe_of_the_adaptive_method_and_a_moving_instrument():
+    recipe = nsd.read_recipe(SAMPLES / "recipe-3.json")
+    assert_holds(recipe.model_dump(mode="json"), stored("recipe-3.json"))
+    assert recipe.channels[0].method.neutral_strength and recipe.channels[0].jitter_px
 
 
 def test_the_recipe_with_a_fitted_psf_and_exposures():
