@@ -39,6 +39,7 @@ _TABLE_REACH = np.array([5, 10, 10])  # in FWHM; farther light is even enough to
 _CELLS_PER_FWHM = 3.5  # of the table, so that its error is below the noise
 _WIDEST_TOTAL = 12  # times the table's reach
 _POOR_FIT = 4.0  # in variance: residuals of twice the noise
+_FAR_LESS_NOISE = 0.5  # of what the gain foretells
 _SHARPEST = 1.4  # pixels of FWHM; narrower sources look like hot pixels
 
 
@@ -271,10 +272,12 @@ def _fits(
         for start, top in zip(starts, tops.tolist(), strict=True):
             fit.add(Source(start, top / fit.peak))
     yield from _now_and_then(search(fit, rounds=1) if is_search else refine(fit, False), fit)
-    is_hidden = settings.origins["gain"] == "estimated" and not exposure.shows_gain
-    if is_hidden and (factor := fit.shot_noise()) > 1:
-        # A few dim spots hide the gain. Their residuals show the noise that the errors must hold.
+    factor = fit.shot_noise() if settings.origins["gain"] == "estimated" else 0.0
+    if (factor > 1 and not exposure.shows_gain) or 0 < factor < _FAR_LESS_NOISE:
+        # A few dim spots hide the gain, and a crowd of sharp ones passes for noise. The residuals
+        # show the noise that the errors must hold.
         known = dict(exposure.camera) | {"gain": exposure.camera.gain * factor}
+        known["noise_sigma"] *= min(factor, 1) ** 0.5
         first, fit = fit.sources, SourceFit(expose(counts, drop_hot=drop_hot, **known), table, fwhm)
         for source in first:
             fit.add(Source(source.position, source.photons / factor))
