@@ -19,7 +19,7 @@ from napari_sparse_deconv.image.image import Array, Shape
 # Times the fourth power of the PSF's width. The first solution must keep any detail that stands out
 # of the noise, even where the strength was chosen on a smooth cell, or the prior cannot follow it.
 _MOST_STRENGTH = 0.15
-_STEERING_VOLUMES = 5  # three for its entries, and what it takes to work them out
+_STEERING_VOLUMES = 7  # three for its entries, and what it takes to work them out
 
 
 class Adaptive(RootMethod):

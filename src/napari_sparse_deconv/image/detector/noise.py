@@ -27,6 +27,7 @@ LEAST_CLIPPED = 0.02  # of the voxels. Fewer shift the background by under a hun
 _MOST_PATCHES = 16_000  # they give a slope to about 1%
 _BAND_EDGES = (0, 1 / 16, 3 / 16, 7 / 16, 3 / 4, 1)  # shares of the polynomials, poorest first
 _DISTRUST = 30.0  # a leak of this fraction of the noise halves a patch's precision
+_LEAST_LEAK = 0.2  # of what an even fall from band to band would leave
 _OUTLIER = 25.0  # times the expected power; beyond it lie hot pixels
 _BRIGHT = 300  # photons across the image's range
 _ROUNDS = 4  # each weighs the patches by the last one's line, which starts flat
@@ -199,6 +200,10 @@ def _leak(powers: Array, noise: Array, sizes: Array, pulse: Array) -> tuple[Arra
     sharp = excess[-1] > 0
     shares = ((powers - noise)[:, sharp] / powers[-1, sharp]).sum(axis=1, keepdims=True)
     shape = np.maximum.accumulate(shares.clip(1e-9))
+    if sizes.min() > 2:  # a plane's bands are too small to give the fall from one to the next
+        # Too steep a line hides the leak in the poorer bands, which would then confirm that line.
+        steps, fall = np.arange(len(shape))[::-1, np.newaxis], shape[-2] / shape[-1]
+        shape = np.maximum(shape, _LEAST_LEAK * shape[-1] * fall**steps)
     richer = np.cumsum((excess / shape)[:0:-1], axis=0) / np.arange(1, len(sizes))[:, np.newaxis]
     return shape[:-1] * richer[::-1], shape[:-1] / shape[-1]
 
@@ -238,7 +243,7 @@ def _patches(levels: Array, depth: int, side: int) -> _Patches | None:
     # What is flat was filled in or rounded away, and says nothing of the noise.
     spread = np.maximum(np.ptp(values, axis=1), np.abs(values[:, 0] - guides[chosen]))
     is_useful = spread > 1e-5 * np.abs(values[:, 0]) + 1e-9
-    if np.count_nonzero(is_useful) < side**2:
+    if np.count_nonzero(is_useful) < side:
         return None
     values, chosen = values[is_useful], chosen[is_useful]
     firsts = values[:, 0].astype(np.float64)
