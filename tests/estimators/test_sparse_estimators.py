@@ -313,7 +313,7 @@ def test_haze_is_not_explained_with_points():
 def test_the_noise_of_a_resampled_image_is_not_explained_with_points(name):
     image, psf, truth, _ = scenes.spikes(20, seed=1)
     smoothed, wider = (signal.convolve(a, np.ones((2, 2)) / 4, "same") for a in (image, psf))
-    with pytest.warns(nsd.InputWarning, match="times the camera's noise"):
+    with pytest.warns(nsd.InputWarning, match="share their noise"):
         found = nsd.deconvolve(smoothed, wider, method=name).image
     assert found.sum() == pytest.approx(truth.sum(), rel=0.1)
     assert np.count_nonzero(found) <= (24 if name == "subset" else 130)

@@ -85,7 +85,7 @@ def test_a_mosaic_slices_like_the_array_that_it_was_cut_from(axes, shape, data):
     class InMemory(dict):
         save, load = dict.__setitem__, dict.__getitem__
 
-    mosaic = Mosaic(image, [tiling] * image.channel_count, InMemory(), 0)
+    mosaic = Mosaic(image, [tiling] * image.channel_count, InMemory(), 0, lambda index: None)
     for channel in range(image.channel_count):
         for parts in parts_of(image, channel, tiling):
             for part in parts:

@@ -128,7 +128,9 @@ def test_the_chains_match_the_dense_posterior_over_both_precisions(boundary, len
     variance = square - mean**2
 
     model = Gmrf(boundary=boundary, length=length)
-    found = nsd.sample_posterior(data.reshape(12, 12), kernel[0], model, background=0)
+    found = nsd.sample_posterior(
+        data.reshape(12, 12), kernel[0], model, background=0, find_defects=False
+    )
 
     assert (found.count, found.converged) == (count, True)
     assert np.abs((found.mean.ravel() - mean) / np.sqrt(variance / count)).max() < 4.5

@@ -81,8 +81,8 @@ def run_save_reopen(viewer, click, answer, tmp_path):
 @pytest.mark.parametrize(
     ("name", "scale", "colours"),
     [
-        ("nikon_tzcyx.nd2", (1, 0.5, 0.16781, 0.16781), ["green", "magenta"]),
-        ("nikon_with_brightfield.nd2", (0.32339,) * 2, ["gray", "blue", "green", "red"]),
+        ("nikon_tzcyx.nd2", (1, 0.5, 0.16781, 0.16781), ["#78e90f", "#fe0100"]),
+        ("nikon_with_brightfield.nd2", (0.32339,) * 2, ["gray", "#0033ff", "#07ff00", "#ffbf00"]),
     ],
 )
 def test_a_real_file_is_restored_whole(
