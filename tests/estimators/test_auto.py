@@ -17,7 +17,7 @@ def restored(scene, **options):
     [
         ("confocal-spots", 0.05),
         ("confocal-filaments-wide-psf", 0.05),
-        ("widefield-filaments-water", 0.1),  # in so small a stack, much haze comes from outside
+        ("widefield-filaments-water", 0.12),  # haze fills it, so its background is a guess
     ],
 )
 def test_sums_over_regions_are_true_without_any_matching(name, limit):

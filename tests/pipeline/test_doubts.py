@@ -111,5 +111,6 @@ def test_the_gain_is_found_from_a_sample_of_a_large_image(specimen, peak):
     counts, _ = benchmark.photograph(specimen, psf, (1, 400, 400), peak, seed=1)
     with capture_warnings() as doubts:
         gain = benchmark.planned_gain(np.tile(counts, (1, 3, 3)), psf)
-    assert {doubt.kind for doubt in doubts} <= {"background-guess"}
+    # Copies of one image repeat each column's noise, as a camera's column offsets do.
+    assert {doubt.kind for doubt in doubts} <= {"background-guess", "columns"}
     assert gain == pytest.approx(benchmark.GAIN, rel=0.2)
