@@ -51,9 +51,8 @@ def _imperfection(psf: OpticalModel) -> float:
     """From 0 for a lens that looks perfect, to 1."""
     if psf.correction:
         return 1.0
-    return min(
-        pupil_of(psf).wavefront_error / _CLEARLY_ABERRATED + 1 - (psf.aperture_used or 1) ** 2, 1
-    )
+    lost = pupil_of(psf).wavefront_error / _CLEARLY_ABERRATED + 1 - (psf.aperture_used or 1) ** 2
+    return min(lost, 1) * psf.deviations.get("tails", 1)
 
 
 def _drawn(psf: OpticalModel, rng: np.random.Generator) -> OpticalModel:

@@ -32,10 +32,11 @@ _SPARSITY = 0.6  # for thin specimens, of which the evidence alone gives too fai
 # Squared voxels of the image, along z, y and x. No structure is taken to be thinner, or the PSF
 # would take in its width, and then break it into beads. Binned pixels are that wide anyway.
 _LEAST_VARIANCES = (0.1, 0.25, 0.25)
-_LEAST_THINNESS = 0.25  # below it, a correction would take in the specimen's own softness
+_LEAST_THINNESS = 0.5  # below it, a correction would take in the specimen's own softness
 # Radians. Where the optics are right, a fit still finds up to the first, from the specimen's own
 # shapes and glow. Such a correction only harms, so it is kept in full only from the second.
 _BY_CHANCE, _REAL = 0.05, 0.08
+_TAILS_IF_NONE_SHOW = 0.3  # of the doubt about a real lens's tails, which error bars allow for
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,9 @@ def _corrected(search: Search, psf: OpticalModel) -> Generator[Status, None, Opt
             form.gradient(kernels, slopes) * search.thinness / _FORM_TEMPERING + amounts
         )
     share = float(np.interp(form.asymmetry(amounts), (_BY_CHANCE, _REAL), (0, 1)))
-    return psf.replace(correction=form.correction(amounts, share)) if share else psf
+    if not share:
+        return psf.replace(deviations=psf.deviations | {"tails": _TAILS_IF_NONE_SHOW})
+    return psf.replace(correction=form.correction(amounts, share))
 
 
 def _softened(kernels: Array, binning: int) -> Array:
