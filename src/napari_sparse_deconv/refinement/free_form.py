@@ -47,6 +47,7 @@ class FreeForm:
 
     def __init__(self, sampler: PsfSampler, psf: OpticalModel, offsets: Array) -> None:
         self._sampler, self._optics = sampler, sampler.kernels(psf, offsets).clip(0)
+        self._near = sampler.near if psf.has_camera else np.float32(1)
         self._shift = sampler.centred(moved(psf, offsets.mean()), rough=True)[1]
         centres, halves = sampler.centres, sampler.half_widths
         glow = halo(centres, halves, [at[-1] for at in centres]) * sampler.window
@@ -62,7 +63,7 @@ class FreeForm:
     def gradient(self, kernels: Array, slopes: Array) -> Array:
         """By the amounts that gave these `kernels`, from the `slopes` by their voxels."""
         slopes = slopes - np.sum(slopes * kernels, self._axes, keepdims=True) / self._totals
-        return self.field.adjoint(np.sum(slopes * kernels, axis=0))
+        return self.field.adjoint(self._near * np.sum(slopes * kernels, axis=0))
 
     def asymmetry(self, amounts: Array) -> float:
         """Radians (root mean square) by which the transfer function's phase leaves the optics'."""
@@ -85,7 +86,7 @@ class FreeForm:
         return tabulated(logarithms, sampler.centres, self._shift, sampler.half_widths)
 
     def _factors(self, amounts: Array) -> Array:
-        factor = np.exp(self.field(amounts))
+        factor = np.exp(self._near * self.field(amounts))
         return factor * (self._totals / self._sums(self._base * factor))
 
     def _sums(self, kernels: Array) -> Array:

@@ -13,10 +13,11 @@ from napari_sparse_deconv.psf.optical.lens import integrated, moved, spot_of, st
 from napari_sparse_deconv.psf.optical.model import OpticalModel
 from napari_sparse_deconv.psf.optical.widefield import Widefield
 
-_RADII = 7  # of the Airy disc: light that goes farther is smooth, and counts as haze
-_DEPTHS = 5  # of focus, likewise
+_RADII = 10  # of the Airy disc: light that goes farther is smooth, and counts as haze
+_DEPTHS = 6  # of focus, likewise
 _SECTIONED_RADII, _SECTIONED_DEPTHS = 5, 4  # a scanned spot has no cone to follow
 _LEAST_REACH = 5  # voxels, however coarse they are
+_CORRECTED = 0.65  # of the reach in a cone: a correction farther out would take in the haze
 _FADE = 0.5  # of the reach, so that what is left out has no edge
 _MOST_TERMS = 12  # of haze along each axis, since their cost goes with the sixth power
 # Only widefield has such haze. A sheet or a pinhole keeps the light near, where it shows the PSF.
@@ -44,6 +45,9 @@ class PsfSampler:
         lateral = np.hypot(y[:, np.newaxis] / (reach[1] + 1), x / (reach[2] + 1))
         axial = np.abs(z / (reach[0] + 1)).reshape(-1, 1, 1)
         self.window = (_fading(axial, fade) * _fading(lateral, fade)).astype(np.float32)
+        self.near = (
+            _fading(axial / _CORRECTED, fade) * _fading(lateral / _CORRECTED, fade)
+        ).astype(np.float32)
         self._grid = fast_grid(self.window.shape)
         sigmas = _SMOOTHING * np.array([depth, radius, radius]) / sides
         self._smoothing = np.exp(
