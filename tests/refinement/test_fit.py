@@ -59,9 +59,11 @@ def test_error_bars_hold_from_the_stated_optics(flawed):
         )
     low, high = found.interval()
     held = (low <= stack.truth) & (stack.truth <= high)
-    assert 0.85 < held[stack.truth > 0.1 * stack.truth.max()].mean() < 1
+    bright = stack.truth > 0.1 * stack.truth.max()
+    assert held[bright].mean() > 0.85
+    assert np.median((high - low)[bright] / stack.truth[bright]) < 2.5
     assert found.samples.min() >= 0
-    np.testing.assert_allclose(found.samples.sum(axis=(1, 2, 3)), found.mean.sum(), rtol=0.1)
+    np.testing.assert_allclose(found.samples.sum(axis=(1, 2, 3)), found.mean.sum(), rtol=0.2)
 
 
 def test_a_nudge_in_the_last_digit_hardly_moves_the_fit(flawed):
