@@ -134,8 +134,10 @@ def test_a_border_that_nothing_explains_does_not_weaken_the_prior(method):
     counts = rng.poisson(3000 * blobs(rng, (64, 64), 6) + 200).astype("f4")
     spoilt = counts.copy()
     spoilt[[0, -1]] *= 0.7
+    # Left to the estimate, the background would fall below the border, and so explain it.
+    known = {"background": 170, "gain": 1, "noise_sigma": 170**0.5, "iterations": 1}
     sound, found = (
-        restored(each, method=method(prior="total-variation"), iterations=1)[0].recipe.channels[0]
+        restored(each, method=method(prior="total-variation"), **known)[0].recipe.channels[0]
         for each in (counts, spoilt)
     )
     assert found.method.strength > sound.method.strength / 10
